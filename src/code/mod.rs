@@ -1,0 +1,1 @@
+//! Placements, constructions, bounds, the codec and repair plans. Pure: no I/O.

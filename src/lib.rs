@@ -1,0 +1,3 @@
+//! A filesystem that pools disks with fractional repetition codes.
+
+pub mod code;
