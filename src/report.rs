@@ -1,0 +1,277 @@
+//! What a pool says about itself. The field names are the JSON interface.
+//!
+//! Paths are text here: bytes that are not UTF-8 are written as `\xNN`.
+
+use std::fmt::{self, Write};
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+
+use serde::{Deserialize, Serialize};
+
+/// The health of a pool as a whole.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum PoolState {
+    /// Every packet is on all of its disks.
+    Healthy,
+    /// Copies are missing, and no repair is running.
+    Degraded,
+    /// Copies are missing, and a repair is running.
+    Repairing,
+    /// The disks that are present cannot decode everything.
+    #[default]
+    Failed,
+}
+
+/// What was found at a disk's path.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum DiskState {
+    /// Ours, and complete.
+    Online,
+    /// Ours, but it lacks packets. Repair gives it only those.
+    Stale,
+    /// Nothing, on the mount point recorded for the disk. It will be rebuilt.
+    Blank,
+    /// Nothing, on another mount point: the drive is not mounted. Never written.
+    #[default]
+    Missing,
+    /// Another pool's label, or someone's files. Never written.
+    Foreign,
+    /// Ours, from a history that forked from this one. Never written.
+    Diverged,
+    /// It gave errors or no answer. Still read where it can be, and probed for its return.
+    Faulted,
+    /// An empty hot spare. Appears in [`Status::spares`] only.
+    Spare,
+}
+
+/// Errors that a disk has given since it was last rebuilt from blank.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct ErrorCounts {
+    /// Reads that failed or timed out.
+    pub read: u64,
+    /// Writes and syncs that failed or timed out.
+    pub write: u64,
+    /// Blocks that failed their checksum.
+    pub checksum: u64,
+}
+
+/// One disk in a [`Status`].
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct DiskStatus {
+    /// Where the disk is, or is expected.
+    pub path: String,
+    /// Its place in the current layout. `None` for a spare, or a disk that a reshape is emptying.
+    pub slot: Option<usize>,
+    /// What was found there.
+    pub state: DiskState,
+    /// Why it is not online.
+    pub detail: Option<String>,
+    /// The bytes of segments that it holds.
+    pub used_bytes: u64,
+    /// Its share of the free space of its filesystem.
+    pub free_bytes: u64,
+    /// The bytes of the segments that it lacks, in whole or in part.
+    pub missing_bytes: u64,
+    /// Its errors.
+    pub errors: ErrorCounts,
+}
+
+/// A long job.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum Task {
+    /// Rebuilding missing copies.
+    Repair,
+    /// Verifying every copy.
+    Scrub,
+    /// Moving segments to a new layout.
+    Reshape,
+}
+
+/// How far a running job is.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Progress {
+    /// The job.
+    pub task: Task,
+    /// The bytes done.
+    pub done_bytes: u64,
+    /// The bytes in all.
+    pub total_bytes: u64,
+    /// The time since it began.
+    pub elapsed_seconds: f64,
+}
+
+/// The last scrub that ran to its end.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct LastScrub {
+    /// When it ended, in seconds since 1970.
+    pub finished_at: u64,
+    /// As in [`ScrubReport`].
+    pub errors_found: u64,
+    /// As in [`ScrubReport`].
+    pub errors_fixed: u64,
+}
+
+/// The state of a pool and of each disk.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Status {
+    /// The pool's id, in hexadecimal. Empty when no label was found.
+    pub pool_id: String,
+    /// The pool's health.
+    pub state: PoolState,
+    /// The further disk losses that are proven safe now.
+    pub tolerates: usize,
+    /// The spec of the code that new writes use.
+    pub code: String,
+    /// The data packets in each of its stripes.
+    pub data_packets: usize,
+    /// Whether the disks that are present may be written: they decode, and are a majority.
+    pub writable: bool,
+    /// Whether so many disks are absent that they could hold a newer history.
+    pub needs_force: bool,
+    /// Whether segments of an earlier layout remain to be moved.
+    pub reshaping: bool,
+    /// The bytes of file data and metadata, before coding.
+    pub used_bytes: u64,
+    /// The bytes of file data that can still be written.
+    pub free_bytes: u64,
+    /// The disks, in slot order.
+    pub disks: Vec<DiskStatus>,
+    /// The other paths of the config: spares, and disks that a spare has replaced.
+    pub spares: Vec<DiskStatus>,
+    /// The jobs that are running.
+    pub progress: Vec<Progress>,
+    /// The last scrub.
+    pub last_scrub: Option<LastScrub>,
+    /// Files in which a repair or scrub has found unrecoverable bytes since the pool was opened.
+    pub lost_files: Vec<String>,
+}
+
+/// What a repair did.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct RepairReport {
+    /// The bytes read from helpers.
+    pub bytes_read: u64,
+    /// The bytes written to the disks that were repaired.
+    pub bytes_written: u64,
+    /// The bytes that had no copy left, and were decoded.
+    pub bytes_decoded: u64,
+    /// The disks that packets were read from.
+    pub helpers: Vec<String>,
+    /// Files with bytes beyond recovery, by path from the pool's root, such as `/a/b`.
+    pub lost_files: Vec<String>,
+}
+
+/// What a scrub found.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct ScrubReport {
+    /// The bytes read from all disks.
+    pub bytes_read: u64,
+    /// Bad blocks, bad labels, incomplete segment files and faults in the tree.
+    pub errors_found: u64,
+    /// Those that were mended.
+    pub errors_fixed: u64,
+    /// Files with bytes beyond recovery, by path from the pool's root.
+    pub lost_files: Vec<String>,
+}
+
+/// One side of a [`ReshapeReport`].
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Shape {
+    /// The code's spec.
+    pub code: String,
+    /// The data packets in each stripe.
+    pub data_packets: usize,
+    /// The number of disks.
+    pub disks: usize,
+    /// The losses that it survives.
+    pub tolerates: usize,
+    /// The bytes of file data that it can hold in all.
+    pub capacity_bytes: u64,
+}
+
+/// What a reshape does, or would do.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct ReshapeReport {
+    /// The layout that the pool leaves.
+    pub before: Shape,
+    /// The layout that it takes.
+    pub after: Shape,
+    /// The bytes of file data and metadata to move, before coding.
+    pub bytes_to_move: u64,
+    /// The disks that join.
+    pub added: Vec<String>,
+    /// The disks that leave. They are safe to remove once the reshape has ended.
+    pub released: Vec<String>,
+}
+
+/// Where a run of a file's bytes is: consecutive bytes of one stripe.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Codeword {
+    /// The run's offset in the file.
+    pub offset: u64,
+    /// Its length.
+    pub length: u64,
+    /// The segment, in hexadecimal, as in the names of its backing files.
+    pub segment: String,
+    /// The stripe's index in the segment.
+    pub stripe: usize,
+    /// Whether the bytes are too few for a stripe yet, and ride in the journal. The packets then
+    /// are those of the stripe that they will join.
+    pub in_journal: bool,
+    /// The packets of the stripe.
+    pub packets: Vec<PacketPlace>,
+}
+
+/// One packet of a [`Codeword`].
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct PacketPlace {
+    /// Its number in the placement.
+    pub packet: usize,
+    /// Whether it is parity rather than data.
+    pub parity: bool,
+    /// Whether it holds bytes of the run.
+    pub holds_file: bool,
+    /// The disks that it belongs on.
+    pub disks: Vec<String>,
+}
+
+/// A path as text, with `\xNN` for each byte that is not UTF-8.
+pub(crate) fn path_text(path: &Path) -> String {
+    let mut text = String::new();
+    for chunk in path.as_os_str().as_bytes().utf8_chunks() {
+        text.push_str(chunk.valid());
+        for byte in chunk.invalid() {
+            let _ = write!(text, "\\x{byte:02x}");
+        }
+    }
+    text
+}
+
+/// Displays each value as its JSON name.
+macro_rules! display_in_lower_case {
+    ($($name:ty),*) => {$(
+        impl fmt::Display for $name {
+            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                f.pad(&format!("{self:?}").to_lowercase())
+            }
+        }
+    )*};
+}
+display_in_lower_case!(PoolState, DiskState, Task);
