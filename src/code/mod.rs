@@ -1,1 +1,34 @@
 //! Placements, constructions, bounds, the codec and repair plans. Pure: no I/O.
+//!
+//! A [`Code`] has two layers. The outer [`Codec`] extends the data packets of a stripe with
+//! Reed-Solomon parity, and the inner [`Placement`] stores each packet on several disks.
+//!
+//! Every search here counts steps rather than time, so all machines get the same answers.
+
+mod budget;
+mod codec;
+mod cover;
+mod graphs;
+mod losses;
+mod placement;
+mod repair;
+mod scheme;
+mod spec;
+
+pub use codec::Codec;
+pub use placement::Placement;
+pub use repair::{Transfer, plan_repair};
+pub use scheme::{Code, Redundancy};
+
+/// Why a code cannot be built or used. The message names the cause and a way out.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{0}")]
+pub struct CodeError(String);
+
+/// Returns a [`CodeError`] with a formatted message.
+macro_rules! refuse {
+    ($($message:tt)*) => {
+        return Err($crate::code::CodeError(format!($($message)*)))
+    };
+}
+use refuse;
