@@ -1,0 +1,149 @@
+//! An open disk and its health.
+
+use std::io;
+use std::path::Path;
+use std::sync::{Arc, OnceLock};
+
+use parking_lot::Mutex;
+
+use super::{Pending, Pulse, Site, Store, is_full};
+use crate::report::ErrorCounts;
+
+/// Why a disk is no longer written.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Fault {
+    /// Someone removed or cut its files, or the directory. The drive itself may be sound.
+    Changed(String),
+    /// It gave an error, or no answer.
+    Failed(String),
+}
+
+/// A directory that has been opened.
+///
+/// A fault is final: a write that failed is never retried into success. The disk returns as a
+/// new `Disk`, whose files are compared with the pool again.
+pub struct Disk {
+    site: Arc<Site>,
+    /// `None` only while the disk is dropped.
+    store: Option<Arc<dyn Store>>,
+    fault: OnceLock<Fault>,
+    /// Errors that the manifest does not count yet.
+    errors: Mutex<ErrorCounts>,
+}
+
+/// Work that a [`Disk`] is doing.
+pub struct Job<T> {
+    disk: Arc<Disk>,
+    pending: Pending<T>,
+    writes: bool,
+}
+
+impl Disk {
+    pub fn new(site: Arc<Site>, store: Arc<dyn Store>) -> Arc<Disk> {
+        Arc::new(Disk {
+            site,
+            store: Some(store),
+            fault: OnceLock::new(),
+            errors: Mutex::default(),
+        })
+    }
+
+    pub fn path(&self) -> &Path {
+        self.site.path()
+    }
+
+    pub fn is_hung(&self) -> bool {
+        self.site.is_hung()
+    }
+
+    pub fn fault(&self) -> Option<&Fault> {
+        self.fault.get()
+    }
+
+    pub fn fail(&self, fault: Fault) {
+        let (Fault::Changed(reason) | Fault::Failed(reason)) = fault.clone();
+        if self.fault.set(fault).is_ok() {
+            log::warn!("disk {:?} is out of use: {reason}", self.path());
+        }
+    }
+
+    /// Takes the disk out of use because of `error`.
+    pub fn fail_with(&self, error: &io::Error) {
+        self.fail(match error.kind() {
+            io::ErrorKind::NotFound => Fault::Changed(error.to_string()),
+            _ => Fault::Failed(error.to_string()),
+        });
+    }
+
+    pub fn errors(&self) -> parking_lot::MutexGuard<'_, ErrorCounts> {
+        self.errors.lock()
+    }
+
+    /// Starts a job that changes nothing. Only a timeout faults the disk: one with bad sectors
+    /// is still the best source for its other blocks.
+    pub fn read<T: Send + 'static>(
+        self: &Arc<Self>,
+        job: impl FnOnce(&dyn Store, &Pulse) -> io::Result<T> + Send + 'static,
+    ) -> Job<T> {
+        let store = self.store.clone().expect("the disk is open");
+        Job {
+            disk: self.clone(),
+            pending: self.site.submit(move |pulse| job(&*store, pulse)),
+            writes: false,
+        }
+    }
+
+    /// Starts a job that writes. Any error but a full filesystem faults the disk.
+    pub fn write<T: Send + 'static>(
+        self: &Arc<Self>,
+        job: impl FnOnce(&dyn Store, &Pulse) -> io::Result<T> + Send + 'static,
+    ) -> Job<T> {
+        let faulted = self.fault().is_some();
+        let mut job = self.read(move |store, pulse| match faulted {
+            true => Err(io::Error::other("the disk is out of use")),
+            false => job(store, pulse),
+        });
+        job.writes = true;
+        job
+    }
+
+    /// Gives up the directory's lock, and waits for that.
+    pub fn unlock(self: &Arc<Self>) {
+        let job = self.read(|store, _| {
+            store.unlock();
+            Ok(())
+        });
+        // The lock of a hung disk goes with its last descriptor.
+        let _ = job.pending.wait();
+    }
+}
+
+impl Drop for Disk {
+    fn drop(&mut self) {
+        // Closing a file can hang like any other call.
+        let store = self.store.take();
+        self.site.spawn(move || drop(store));
+    }
+}
+
+impl<T> Job<T> {
+    pub fn wait(self) -> io::Result<T> {
+        let result = self.pending.wait();
+        if let Err(error) = &result
+            && !is_full(error)
+        {
+            let kind = error.kind();
+            if kind != io::ErrorKind::NotFound && self.disk.fault().is_none() {
+                let mut errors = self.disk.errors();
+                match self.writes {
+                    true => errors.write += 1,
+                    false => errors.read += 1,
+                }
+            }
+            if self.writes || kind == io::ErrorKind::TimedOut {
+                self.disk.fail_with(error);
+            }
+        }
+        result
+    }
+}

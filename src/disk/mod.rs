@@ -1,0 +1,112 @@
+//! One backing directory: the traits that hide it, its label, and its health.
+//!
+//! [`Machine`], [`Store`] and [`Writer`] are all that frfs asks of storage. Their durability
+//! rules are the weakest that a POSIX filesystem gives, and the simulator holds frfs to them.
+
+mod buf;
+mod dir;
+mod handle;
+pub mod label;
+pub mod names;
+mod site;
+
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+pub use buf::Buf;
+pub use dir::Host;
+pub use handle::{Disk, Fault, Job};
+pub use site::{Pending, Pulse, Site};
+
+/// The unit of all disk I/O. Offsets, lengths and buffer addresses are multiples of it.
+pub const BLOCK_BYTES: usize = 4096;
+
+/// The world outside the process.
+pub trait Machine: Send + Sync {
+    /// Opens the directory at `path`. With `create`, it is first made, durably and private.
+    fn open(&self, path: &Path, create: bool) -> io::Result<Arc<dyn Store>>;
+
+    /// The mount point of the filesystem that holds `path`, or would hold it if it were created.
+    fn mount_point(&self, path: &Path) -> io::Result<PathBuf>;
+
+    /// A number that no other pool, disk or term will draw.
+    fn random(&self) -> u64;
+
+    /// Whether disks work on threads of their own. Without, every run is repeatable.
+    fn threaded(&self) -> bool;
+}
+
+/// An open directory of files. It stays the same directory, whatever happens to its path.
+///
+/// Creating, renaming and removing a file are each atomic, but may be forgotten by a crash, each
+/// on its own, until [`Store::sync_dir`] returns.
+pub trait Store: Send + Sync {
+    /// Takes the directory's lock, or fails with `WouldBlock`.
+    fn lock(&self, exclusive: bool) -> io::Result<()>;
+
+    /// Gives the lock up.
+    fn unlock(&self);
+
+    /// The names in the directory, without `lost+found`.
+    fn list(&self) -> io::Result<Vec<String>>;
+
+    /// A file's length.
+    fn len(&self, name: &str) -> io::Result<u64>;
+
+    /// Fills `buf` and returns the bytes read, which are fewer only at the end of the file.
+    fn read(&self, name: &str, offset: u64, buf: &mut [u8]) -> io::Result<usize>;
+
+    /// Opens a file for writing. If it does not exist, it is created or the call fails.
+    fn writer(&self, name: &str, create: bool) -> io::Result<Box<dyn Writer>>;
+
+    /// Renames a file, replacing any other of that name.
+    fn rename(&self, from: &str, to: &str) -> io::Result<()>;
+
+    /// Removes a file. It is no error if there is none.
+    fn remove(&self, name: &str) -> io::Result<()>;
+
+    /// Makes the directory's entries durable.
+    fn sync_dir(&self) -> io::Result<()>;
+
+    /// Fails with `NotFound` if the path no longer leads here, or someone has removed files.
+    /// Reads nothing from the device while nothing changes.
+    fn check(&self) -> io::Result<()>;
+
+    /// The free space of the filesystem.
+    fn space(&self) -> io::Result<Space>;
+}
+
+/// A file that is open for writing.
+///
+/// Until [`Writer::sync`] returns, a crash may lose, reorder or tear any change. After an error
+/// those changes are in an unknown state, whatever a later `sync` says.
+pub trait Writer: Send + Sync {
+    /// Writes `parts` one after the other.
+    fn write(&self, offset: u64, parts: &[&[u8]]) -> io::Result<()>;
+
+    /// Sets the file's length.
+    fn truncate(&self, len: u64) -> io::Result<()>;
+
+    /// Makes the content durable. Fails with `NotFound` if the file has been removed.
+    fn sync(&self) -> io::Result<()>;
+}
+
+/// The free space of a backing filesystem.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Space {
+    /// Equal for disks that share the filesystem, and so its space.
+    pub filesystem: u64,
+    /// The bytes that can be written.
+    pub free_bytes: u64,
+    /// The files that can be created.
+    pub free_files: u64,
+}
+
+/// Whether an error says that a filesystem is full, which is no fault of the disk.
+pub fn is_full(error: &io::Error) -> bool {
+    matches!(
+        error.kind(),
+        io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded
+    )
+}

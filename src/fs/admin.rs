@@ -1,0 +1,99 @@
+//! Status, repair and scrub: the pool's reports, with the names of the files that they concern.
+
+use std::collections::BTreeSet;
+use std::ffi::OsStr;
+use std::io;
+use std::os::unix::ffi::OsStrExt;
+
+use super::data::extents;
+use super::{Fs, Ino};
+use crate::Result;
+use crate::report::{Codeword, Progress, RepairReport, ScrubReport, Status, path_text};
+use crate::tree::{Cursor, Extent};
+
+impl Fs {
+    /// Looks at the disks, and reports. With a hung disk this can take `disk_timeout`.
+    pub fn status(&self) -> Status {
+        self.pool.look();
+        self.complete(self.pool.status())
+    }
+
+    pub(super) fn complete(&self, status: Status) -> Status {
+        let stats = self.stats();
+        Status {
+            used_bytes: stats.total_bytes - stats.free_bytes,
+            free_bytes: stats.free_bytes,
+            lost_files: self.lost_files(),
+            ..status
+        }
+    }
+
+    /// The jobs that are running. Touches no disk.
+    pub fn progress(&self) -> Vec<Progress> {
+        self.pool.progress()
+    }
+
+    /// Rebuilds now all that can be. `force` goes on even if absent disks may hold a newer history.
+    pub fn repair(&self, force: bool) -> Result<RepairReport> {
+        let mut report = self.pool.repair(force)?;
+        report.lost_files = self.lost_files();
+        Ok(report)
+    }
+
+    /// Verifies every copy of every block and mends the bad ones, and checks the tree's extents.
+    pub fn scrub(&self) -> Result<ScrubReport> {
+        // Puts recent writes on the disks too. Without that there is still all the rest to verify.
+        let _ = self.sync();
+        let mut report = self.pool.scrub()?;
+        let dangling = self.files_with(|extent| {
+            let end = u64::from(extent.address.offset) + u64::from(extent.len);
+            end > self.pool.segment_bytes(extent.address.segment)
+        });
+        report.errors_found += dangling.len() as u64;
+        report.lost_files = [self.lost_files(), dangling].concat();
+        Ok(report)
+    }
+
+    fn lost_files(&self) -> Vec<String> {
+        let losses = self.pool.losses();
+        if losses.is_empty() {
+            return Vec::new();
+        }
+        self.files_with(|Extent { address, len, .. }| {
+            let (start, end) = (u64::from(address.offset), u64::from(address.offset + len));
+            let mut lost = losses.get(&address.segment).into_iter().flatten();
+            lost.any(|lost| lost.start < end && start < lost.end)
+        })
+    }
+
+    /// The paths of the files that have such an extent.
+    fn files_with(&self, test: impl Fn(Extent) -> bool) -> Vec<String> {
+        let (mut found, mut cursor) = (BTreeSet::new(), Some(Cursor::default()));
+        while let Some(at) = cursor {
+            let note = |ino, extent| found.extend(test(extent).then_some(ino));
+            cursor = self.state.read().tree.scan(at, note);
+        }
+        let paths = self.state.read().tree.paths_of(&found);
+        paths.iter().map(|path| path_text(OsStr::from_bytes(path).as_ref())).collect()
+    }
+
+    /// Where a file's bytes are: up to `limit` runs, from `offset`.
+    pub fn locate(&self, ino: Ino, offset: u64, limit: usize) -> io::Result<Vec<Codeword>> {
+        let state = self.state.read();
+        let mut runs = Vec::new();
+        for extent in extents(&state.tree, ino)?.within(offset..u64::MAX) {
+            let mut rest = Some(extent);
+            while let Some(part) = rest {
+                if runs.len() >= limit {
+                    return Ok(runs);
+                }
+                let run = self.pool.locate(part.address, part.len.into());
+                let run = run.ok_or(rustix::io::Errno::IO)?;
+                let offset = part.offset;
+                rest = part.within(&(offset + run.length..u64::MAX));
+                runs.push(Codeword { offset, ..run });
+            }
+        }
+        Ok(runs)
+    }
+}

@@ -1,0 +1,133 @@
+//! The threads of a pool that stays open: commits, the watch, repair, and the cleaner.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::thread::JoinHandle;
+use std::time::{Duration, Instant};
+
+use parking_lot::{Condvar, Mutex};
+
+use super::cleaner::Urgency;
+use super::space::FLUSH_BYTES;
+use super::{Fs, streams};
+use crate::report::Status;
+
+/// Leaves time for the commit itself, within the five seconds that are promised.
+const COMMIT_INTERVAL: Duration = Duration::from_secs(2);
+const TICK: Duration = Duration::from_millis(250);
+const IDLE_AFTER: Duration = Duration::from_secs(2);
+
+#[derive(Default)]
+pub struct Background {
+    threads: Mutex<Vec<JoinHandle<()>>>,
+    stopped: Mutex<bool>,
+    /// For the thread that commits, and for the others.
+    alarms: [Condvar; 2],
+    woken: AtomicBool,
+}
+
+impl Background {
+    /// Has the committing thread look at once.
+    pub fn wake(&self) {
+        if !self.woken.swap(true, SeqCst) {
+            let _stopped = self.stopped.lock();
+            self.alarms[0].notify_all();
+        }
+    }
+
+    /// Waits for a tick. Returns whether to go on.
+    fn sleep(&self, wakeable: bool) -> bool {
+        let mut stopped = self.stopped.lock();
+        if !(*stopped || wakeable && self.woken.swap(false, SeqCst)) {
+            self.alarms[usize::from(!wakeable)].wait_for(&mut stopped, TICK);
+        }
+        !*stopped
+    }
+
+    pub fn stop(&self) {
+        *self.stopped.lock() = true;
+        for alarm in &self.alarms {
+            alarm.notify_all();
+        }
+        for thread in std::mem::take(&mut *self.threads.lock()) {
+            let _ = thread.join();
+        }
+    }
+}
+
+impl Fs {
+    /// Starts the background threads, which run until [`Fs::close`]. `on_change` is called at the
+    /// start, and whenever the state of the pool or of a disk changes. It must not block.
+    pub fn start(self: &Arc<Self>, on_change: impl Fn(&Status) + Send + 'static) {
+        let mut committed = Instant::now();
+        self.every_tick(true, move |fs| fs.commit_when_due(&mut committed));
+        self.every_tick(false, |fs| fs.pool.repair_unasked());
+        let mut activity = (0, Instant::now());
+        self.every_tick(false, move |fs| fs.tidy(&mut activity));
+        let mut reported = None;
+        self.every_tick(false, move |fs| {
+            fs.pool.look();
+            let status = fs.pool.status();
+            let states = Some((status.state, status.disks.iter().map(|d| d.state).collect::<Vec<_>>()));
+            if reported != states {
+                reported = states;
+                on_change(&fs.complete(status));
+            }
+            fs.pool.tend();
+        });
+    }
+
+    fn every_tick(self: &Arc<Self>, wakeable: bool, mut work: impl FnMut(&Fs) + Send + 'static) {
+        let fs = self.clone();
+        self.background.threads.lock().push(std::thread::spawn(move || {
+            while fs.background.sleep(wakeable) {
+                work(&fs);
+            }
+        }));
+    }
+
+    /// Errors are left to the operations that they concern; the work is tried again.
+    fn commit_when_due(&self, committed: &mut Instant) {
+        let urgent = {
+            let tree = &self.state.read().tree;
+            tree.has_emptied() || tree.pending_bytes() > FLUSH_BYTES / 8
+        };
+        if !self.pool.is_writable() || self.is_committed() {
+            *committed = Instant::now();
+        } else if committed.elapsed() >= if urgent { TICK } else { COMMIT_INTERVAL } {
+            *committed = Instant::now();
+            if let Err(error) = self.commit(true) {
+                log::error!("a commit failed, and will be tried again: {error}");
+            }
+        }
+        if self.pool.is_writable() && self.pool.usage().buffered_bytes > FLUSH_BYTES {
+            let _ = self.pool.flush();
+        }
+    }
+
+    /// `activity` is the count of changes, and when it last moved.
+    fn tidy(&self, activity: &mut (u64, Instant)) {
+        self.pool.remove_retired();
+        let (changes, tight) = {
+            let (state, usage) = (self.state.read(), self.pool.usage());
+            let room = self.room_bytes(&state.tree, &usage);
+            (state.changes, room < 2 * usage.segment_limit_bytes)
+        };
+        if changes != activity.0 {
+            *activity = (changes, Instant::now());
+        }
+        if !self.pool.is_writable() {
+            return;
+        }
+        let idle = activity.1.elapsed() >= IDLE_AFTER;
+        let urgency = match idle || tight {
+            true => Urgency::Idle,
+            false => Urgency::Busy,
+        };
+        while self.clean(urgency).unwrap_or(false) && self.state.read().changes == changes {}
+        if idle {
+            self.pool.seal_where(|stream, _| streams::is_own(stream));
+            let _ = self.commit(true).and_then(|()| self.compact_journal());
+        }
+    }
+}

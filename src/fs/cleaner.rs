@@ -1,0 +1,149 @@
+//! Moving what is live out of segments that are mostly dead, so that they can be deleted.
+//!
+//! A move is an ordinary write of the same bytes. It is dropped if the file has changed there
+//! since they were read. The segment then dies, and a commit frees it, like any other.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::io;
+
+use super::Fs;
+use super::space::FLUSH_BYTES;
+use super::streams;
+use crate::pool::SegmentId;
+use crate::tree::{Cursor, Extent, Ino};
+
+const CHUNK_BYTES: u64 = 4 << 20;
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Urgency {
+    /// Writes are coming in, and will kill more bytes for free.
+    Busy,
+    Idle,
+    /// Space is running out.
+    Full,
+}
+
+#[derive(Default)]
+pub struct Cleaning {
+    /// Segments with bytes that cannot be read, and what was live in each when that was found.
+    unreadable: BTreeMap<SegmentId, u64>,
+}
+
+impl Fs {
+    /// Cleans a batch of segments. Returns whether that freed any.
+    pub(crate) fn clean(&self, urgency: Urgency) -> io::Result<bool> {
+        let cleaning = &mut *self.cleaning.lock();
+        let victims = self.choose_victims(cleaning, urgency);
+        if victims.is_empty() {
+            return Ok(false);
+        }
+        self.pool.seal_where(|_, id| victims.contains(&id));
+        let mut cursor = Some(Cursor::default());
+        while let Some(at) = cursor {
+            let mut extents = Vec::new();
+            cursor = self.state.read().tree.scan(at, |ino, extent| {
+                if victims.contains(&extent.address.segment) {
+                    extents.push((ino, extent));
+                }
+            });
+            let (mut batch, mut bytes) = (Vec::new(), 0);
+            for (ino, extent) in extents {
+                for start in (extent.offset..extent.end()).step_by(CHUNK_BYTES as usize / 4) {
+                    let part = extent.within(&(start..start + CHUNK_BYTES / 4));
+                    bytes += part.map_or(0, |part| u64::from(part.len));
+                    batch.extend(part.map(|part| (ino, part)));
+                    if bytes >= CHUNK_BYTES {
+                        self.relocate(&std::mem::take(&mut batch))?;
+                        bytes = 0;
+                    }
+                }
+            }
+            self.relocate(&batch)?;
+        }
+        let mut state = self.state.write();
+        let mut freed = false;
+        for &id in &victims {
+            state.tree.review(id);
+            match state.tree.live_in(id) {
+                0 => freed = true,
+                live => drop(cleaning.unreadable.insert(id, live)),
+            }
+        }
+        drop(state);
+        self.commit(true)?;
+        self.pool.remove_retired();
+        Ok(freed)
+    }
+
+    /// The emptiest segments, as many as the free space can take the live bytes of.
+    fn choose_victims(&self, cleaning: &mut Cleaning, urgency: Urgency) -> BTreeSet<SegmentId> {
+        let (segments, usage) = (self.pool.data_segments(), self.pool.usage());
+        let tree = &self.state.read().tree;
+        cleaning.unreadable.retain(|&id, &mut live| tree.live_in(id) == live);
+        let row_bytes = self.pool.row_bytes();
+        let dead_32nds = match urgency {
+            Urgency::Busy => 24,
+            Urgency::Idle => 2,
+            Urgency::Full => 1,
+        };
+        let mut candidates: Vec<_> = (segments.iter())
+            .filter(|segment| !cleaning.unreadable.contains_key(&segment.id))
+            .map(|segment| (segment, tree.live_in(segment.id).min(segment.bytes)))
+            .filter(|(s, live)| s.ailing || (s.bytes - live) * 32 >= s.bytes * dead_32nds)
+            .collect();
+        candidates.sort_by_key(|&(s, live)| (!s.ailing, live * 1024 / s.bytes.max(1)));
+        let room = usage.free_bytes.saturating_sub(self.journal_reserve_bytes(tree, &usage));
+        let mut budget = room.min(2 * usage.segment_limit_bytes);
+        let (mut victims, mut gain, mut ailing) = (BTreeSet::new(), 0, false);
+        for (segment, live) in candidates {
+            if live <= budget || (victims.is_empty() && live <= room) {
+                budget = budget.saturating_sub(live);
+                gain += segment.bytes - live;
+                ailing |= segment.ailing;
+                victims.insert(segment.id);
+            }
+        }
+        // A pass costs a commit and some padding, and must win more than that, or never end.
+        let worthwhile = match urgency {
+            Urgency::Busy => usage.segment_limit_bytes / 4,
+            _ => 0,
+        };
+        if !ailing && gain < worthwhile.max(4 * row_bytes) {
+            victims.clear();
+        }
+        victims
+    }
+
+    fn relocate(&self, batch: &[(Ino, Extent)]) -> io::Result<()> {
+        if self.pool.is_stopping() {
+            return Err(io::ErrorKind::Interrupted.into());
+        }
+        let mut moves: Vec<_> = (batch.iter())
+            .filter_map(|&(ino, extent)| {
+                let source = self.pool.source(extent.address)?;
+                Some((ino, extent, source, vec![0; extent.len as usize]))
+            })
+            .collect();
+        let requests = moves.iter_mut().map(|(.., source, bytes)| (source.clone(), &mut bytes[..]));
+        let filled = self.pool.read_each(requests.collect());
+        let mut state = self.state.write();
+        super::ensure(self.pool.is_writable(), rustix::io::Errno::ROFS)?;
+        for ((ino, old, _, bytes), _) in moves.iter().zip(filled).filter(|(_, filled)| *filled) {
+            let Some(extents) = state.tree.get(*ino).and_then(|inode| inode.extents()) else {
+                continue;
+            };
+            let stream = streams::for_moved(*ino, extents.bytes(), old.len);
+            let unchanged = |now: &Extent| old.within(&(now.offset..now.end())) == Some(*now);
+            let parts: Vec<_> = extents.within(old.offset..old.end()).filter(unchanged).collect();
+            for part in parts {
+                let data = &bytes[(part.offset - old.offset) as usize..][..part.len as usize];
+                self.place(&mut state.tree, stream, *ino, part.offset, data);
+            }
+        }
+        drop(state);
+        if self.pool.usage().buffered_bytes > 2 * FLUSH_BYTES {
+            self.pool.flush()?;
+        }
+        Ok(())
+    }
+}

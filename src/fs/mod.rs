@@ -1,0 +1,192 @@
+//! The filesystem, usable without mounting it.
+//!
+//! An operation changes the tree and appends its data under one lock, and a commit cuts both
+//! under the same lock, so every commit is a tree that existed. No disk is waited for under it.
+//!
+//! Permissions are not checked here: on a mount, the kernel does that. Errors of file operations
+//! carry an errno. [`Fs::lookup`], [`Fs::create`], [`Fs::create_unnamed`] and [`Fs::link`] each
+//! take a reference to an inode, which keeps it alive without a name until [`Fs::forget`].
+//!
+//! Lock order: `cleaning`, `committing`, `state`, then the pool's locks that span no I/O.
+
+mod acl;
+mod admin;
+mod attr;
+mod background;
+mod cleaner;
+mod commit;
+mod data;
+mod names;
+mod space;
+mod streams;
+mod xattr;
+
+use std::io;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use parking_lot::{Mutex, RwLock};
+use rustix::io::Errno;
+
+pub use attr::{SetAttr, Stat};
+pub use names::{NewNode, Rename};
+pub use space::FsStats;
+
+use crate::code::Code;
+use crate::config::Config;
+use crate::disk::{Host, Machine};
+pub use crate::pool::Access;
+use crate::pool::{self, Pool, Settings};
+use crate::tree::{Attr, Inode, Record, Tree};
+pub use crate::tree::{Ino, NAME_MAX, ROOT, Time};
+use crate::{Error, Result};
+
+/// An open pool. Dropping it without [`Fs::close`] is like a crash.
+pub struct Fs {
+    pool: Pool,
+    state: RwLock<State>,
+    committing: Mutex<commit::Committing>,
+    cleaning: Mutex<cleaner::Cleaning>,
+    background: background::Background,
+}
+
+#[derive(Default)]
+struct State {
+    tree: Tree,
+    streams: streams::Streams,
+    /// Counts the operations that have changed the tree.
+    changes: u64,
+}
+
+fn inode(tree: &Tree, ino: Ino) -> io::Result<&Inode> {
+    Ok(tree.get(ino).ok_or(Errno::NOENT)?)
+}
+
+fn ensure(condition: bool, errno: Errno) -> io::Result<()> {
+    condition.then_some(()).ok_or_else(|| errno.into())
+}
+
+fn host() -> Arc<dyn Machine> {
+    Arc::new(Host)
+}
+
+fn settings(config: &Config, access: Access) -> Settings {
+    Settings {
+        access,
+        auto_repair: config.auto_repair,
+        repair_delay: config.repair_delay,
+        disk_timeout: config.disk_timeout,
+    }
+}
+
+impl Fs {
+    /// Makes a new pool. If any of its directories holds anything, nothing is changed.
+    pub fn init(config: &Config) -> Result<()> {
+        Fs::init_on(host(), config)
+    }
+
+    pub(crate) fn init_on(machine: Arc<dyn Machine>, config: &Config) -> Result<()> {
+        pool::init(&machine, &config.code, &config.disks, config.disk_timeout)?;
+        let fs = Fs::load(machine, &config.disks, None, settings(config, Access::ReadWrite))?;
+        fs.pool.begin();
+        let now = Time::now();
+        let attr = Attr {
+            mode: libc::S_IFDIR | 0o755,
+            links: 2,
+            uid: rustix::process::geteuid().as_raw(),
+            gid: rustix::process::getegid().as_raw(),
+            parent: ROOT,
+            atime: now,
+            mtime: now,
+            ctime: now,
+            ..Attr::default()
+        };
+        let made = fs.modify(0, |state| {
+            state.tree.change(Record::Inode { ino: ROOT, attr });
+            Ok(())
+        });
+        made.map_err(|error| Error::Failed(format!("cannot write the new pool: {error}")))?;
+        fs.close()
+    }
+
+    /// The id of the pool on the config's disks, if they have labels. Takes no lock.
+    pub fn identify(config: &Config) -> Option<String> {
+        pool::identify(&host(), &config.disks, config.disk_timeout).map(|id| id.to_string())
+    }
+
+    /// Opens a pool, and recovers it if it was not closed. Without a majority of its disks it
+    /// opens all the same, and writes fail with `EROFS`.
+    pub fn open(config: &Config, access: Access) -> Result<Fs> {
+        Fs::open_on(host(), config, access)
+    }
+
+    pub(crate) fn open_on(machine: Arc<dyn Machine>, config: &Config, access: Access) -> Result<Fs> {
+        let settings = settings(config, access);
+        Fs::load(machine, &config.disks, Some(&config.code), settings)?.begin(access)
+    }
+
+    /// Opens a pool for reading from any of its disks that can decode it, with no config.
+    pub fn open_disks(disks: &[PathBuf]) -> Result<Fs> {
+        let settings = Settings {
+            access: Access::ReadOnly,
+            auto_repair: false,
+            repair_delay: std::time::Duration::ZERO,
+            disk_timeout: std::time::Duration::from_secs(30),
+        };
+        Fs::load(host(), disks, None, settings)?.begin(Access::ReadOnly)
+    }
+
+    fn load(machine: Arc<dyn Machine>, disks: &[PathBuf], code: Option<&Code>, settings: Settings) -> Result<Fs> {
+        let mut state = State::default();
+        let pool = Pool::open(machine, disks, code, settings, &mut |r| state.tree.replay(r))?;
+        Ok(Fs {
+            pool,
+            state: RwLock::new(state),
+            committing: Mutex::default(),
+            cleaning: Mutex::default(),
+            background: Default::default(),
+        })
+    }
+
+    fn begin(mut self, access: Access) -> Result<Fs> {
+        let state = self.state.get_mut();
+        if state.tree.get(ROOT).and_then(Inode::directory).is_none() {
+            return Err(self.pool.unreadable("it has no root, so `frfs init` did not finish"));
+        }
+        if access != Access::ReadOnly {
+            // Files that were open at a crash, or at an unmount.
+            for ino in state.tree.orphans() {
+                state.tree.change(Record::Gone { ino });
+                state.changes += 1;
+            }
+            self.pool.begin();
+        }
+        Ok(self)
+    }
+
+    /// Stops the background, commits, and lets go of the disks.
+    pub fn close(&self) -> Result<()> {
+        self.pool.stop();
+        self.background.stop();
+        self.pool.seal_where(|_, _| true);
+        let committed = self.sync();
+        if committed.is_ok() && self.pool.is_writable() {
+            // The last tails, and the space that they leave in the journal. Both can wait.
+            let _ = self.commit(true).and_then(|()| self.compact_journal());
+        }
+        self.pool.close();
+        committed.map_err(|error| {
+            Error::Failed(format!(
+                "the last changes could not be committed ({error}); all that was synced is safe"
+            ))
+        })
+    }
+
+    /// Runs an operation that takes up to `bytes` of space, or 0 if it must work in a full pool.
+    fn modify<T>(&self, bytes: u64, change: impl FnOnce(&mut State) -> io::Result<T>) -> io::Result<T> {
+        let mut state = self.admit(bytes)?;
+        let result = change(&mut state)?;
+        state.changes += 1;
+        Ok(result)
+    }
+}

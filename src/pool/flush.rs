@@ -1,0 +1,203 @@
+//! Making stripes durable, and removing the files of freed segments.
+
+use std::collections::BTreeSet;
+use std::io;
+use std::sync::Arc;
+
+use rustix::io::Errno;
+
+use super::Pool;
+use super::commit::Writing;
+use super::member::{Gap, Measured, Member, with_reserve};
+use super::segment::{Segment, Stripe};
+use crate::disk::{Job, Pulse, Store, is_full};
+
+/// The stripes of a segment that are not yet durable.
+#[derive(Clone)]
+struct Batch {
+    segment: Arc<Segment>,
+    stripes: Vec<Arc<Stripe>>,
+}
+
+impl Batch {
+    fn is_for(&self, member: &Member) -> bool {
+        self.segment.layout.slot_of(member.id).is_some() && member.gap(self.segment.id).is_none()
+    }
+
+    fn write(&self, member: &Member, store: &dyn Store, pulse: &Pulse, create: bool) -> io::Result<()> {
+        let segment = &self.segment;
+        let slot = segment.layout.slot_of(member.id).expect("checked by is_for");
+        let file = store.writer(&member.file(segment.id, false), create)?;
+        for stripe in &self.stripes {
+            pulse.beat()?;
+            let shards = segment.shards_on(slot);
+            let parts: Vec<_> = shards.map(|shard| segment.shard(stripe, shard)).collect();
+            if let Err(error) = file.write(segment.file_bytes(stripe.rows.first), &parts) {
+                if is_full(&error) {
+                    // What is left of the space goes to the commits that delete files.
+                    file.truncate(segment.file_bytes(self.stripes[0].rows.first))?;
+                }
+                return Err(error);
+            }
+        }
+        file.sync()
+    }
+}
+
+/// Writes and syncs a disk's part of the batches, and then checks that the disk is still there.
+fn send(member: &Arc<Member>, batches: Vec<Batch>, journal: bool) -> Job<()> {
+    let owner = member.clone();
+    member.disk.write(move |store, pulse| {
+        let is_new = |batch: &Batch| !journal && batch.stripes[0].rows.first == 0;
+        for batch in &batches {
+            let write = || batch.write(&owner, store, pulse, is_new(batch));
+            match journal {
+                true => with_reserve(&owner, store, write)?,
+                false => write()?,
+            }
+        }
+        if batches.iter().any(is_new) {
+            store.sync_dir()?;
+        }
+        store.check()?;
+        owner.note_space(Measured::take(store)?);
+        Ok(())
+    })
+}
+
+impl Pool {
+    /// Makes every closed stripe durable, which frees its memory.
+    pub fn flush(&self) -> io::Result<()> {
+        self.flush_data(&mut self.writing.lock())
+    }
+
+    pub(super) fn flush_data(&self, writing: &mut Writing) -> io::Result<()> {
+        self.save_manifest_if_urgent(writing)?;
+        let unwritten = self.table.lock().unwritten.clone();
+        let segments: Vec<_> = unwritten.into_values().map(|entry| entry.0).collect();
+        self.write_stripes(writing, &segments, false)
+    }
+
+    /// Either all the closed stripes of `segments` become durable, or nothing changes.
+    pub(super) fn write_stripes(
+        &self,
+        _: &mut Writing,
+        segments: &[Arc<Segment>],
+        journal: bool,
+    ) -> io::Result<()> {
+        let batch_of = |segment: &Arc<Segment>| {
+            let content = segment.content();
+            let stripes = content.held.range(content.durable..);
+            let stripes: Vec<_> = stripes.map(|(_, stripe)| stripe.clone()).collect();
+            let segment = segment.clone();
+            (!stripes.is_empty()).then_some(Batch { segment, stripes })
+        };
+        let batches: Vec<_> = segments.iter().filter_map(batch_of).collect();
+        if batches.is_empty() {
+            return Ok(());
+        }
+        self.require_quorum()?;
+        let mut jobs = Vec::new();
+        for member in self.members_where(Member::is_joined) {
+            let its: Vec<_> = batches.iter().filter(|b| b.is_for(&member)).cloned().collect();
+            let ids: Vec<_> = its.iter().map(|batch| batch.segment.id).collect();
+            for batch in &its {
+                batch.segment.content().writers.insert(member.id);
+            }
+            jobs.push((send(&member, its, journal), member, ids));
+        }
+        let (mut written, mut full) = (BTreeSet::new(), false);
+        for (job, member, ids) in jobs {
+            match job.wait() {
+                Ok(()) => written.extend(ids.into_iter().map(|id| (id, member.id))),
+                Err(error) => full |= is_full(&error),
+            }
+        }
+        self.update_free_space();
+        self.require_quorum()?;
+        if full {
+            // Going on without the full disk would quietly lower the redundancy.
+            return Err(Errno::NOSPC.into());
+        }
+        let decodable = |Batch { segment, .. }: &Batch| {
+            (segment.layout).decodable_from(|disk| written.contains(&(segment.id, disk)))
+        };
+        if !batches.iter().all(decodable) {
+            return Err(Errno::IO.into());
+        }
+        for batch in &batches {
+            self.advance(batch, |disk| written.contains(&(batch.segment.id, disk)));
+        }
+        Ok(())
+    }
+
+    /// Counts a batch as durable, and notes the disks that lack it.
+    fn advance(&self, batch: &Batch, has: impl Fn(super::DiskId) -> bool) {
+        let segment = &batch.segment;
+        let mut content = segment.content();
+        let (before, file_bytes) = (content.durable, segment.file_bytes(content.durable_rows()));
+        let dropped: Vec<_> = content.writers.extract_if(.., |&disk| !has(disk)).collect();
+        drop(content);
+        for &disk in segment.layout.disks.iter().filter(|&&disk| !has(disk)) {
+            let suspect = dropped.contains(&disk);
+            if suspect {
+                self.suspect(disk, segment.id);
+            }
+            if let Some(member) = self.member(disk) {
+                let trusted = if suspect { 0 } else { before };
+                let gap = Gap { trusted, file_bytes };
+                member.gaps.lock().entry(segment.id).or_insert(gap);
+            }
+        }
+        let mut table = self.table.lock();
+        let mut content = segment.content();
+        content.durable += batch.stripes.len();
+        let durable = content.durable;
+        content.held.retain(|&index, _| index >= durable);
+        match segment.len(&content) - segment.offset_of(content.durable_rows()) {
+            0 => drop(table.unwritten.remove(&segment.id)),
+            left => drop((table.unwritten.entry(segment.id)).and_modify(|entry| entry.1 = left)),
+        }
+    }
+
+    /// Removes the files of freed segments that no reader holds. A disk that is absent loses
+    /// them when it joins.
+    pub fn remove_retired(&self) {
+        let mut table = self.table.lock();
+        // Until the manifest is durable, a crash could bring back a state that needs them.
+        if table.retired.is_empty() || !self.is_writable() || self.manifest.lock().urgent {
+            return;
+        }
+        for segment in &table.retired {
+            self.cache.lock().forget(segment.id);
+        }
+        let unused = table.retired.extract_if(.., |s| Arc::strong_count(s) == 1);
+        let ids: Vec<_> = unused.map(|segment| segment.id).collect();
+        drop(table);
+        for disk in &mut self.manifest.lock().current.disks {
+            disk.suspects.retain(|id| !ids.contains(id));
+        }
+        self.losses.lock().retain(|id, _| !ids.contains(id));
+        let remove = |member: Arc<Member>| {
+            let mut names = Vec::new();
+            for &id in &ids {
+                names.push(member.file(id, false));
+                names.extend(member.gaps.lock().remove(&id).map(|_| member.file(id, true)));
+            }
+            let owner = member.clone();
+            member.is_joined().then(|| {
+                member.disk.write(move |store, pulse| {
+                    for name in &names {
+                        pulse.beat()?;
+                        store.remove(name)?;
+                    }
+                    owner.note_space(Measured::take(store)?);
+                    Ok(())
+                })
+            })
+        };
+        let jobs: Vec<_> = self.members_where(|_| true).into_iter().filter_map(remove).collect();
+        jobs.into_iter().for_each(|job| drop(job.wait()));
+        self.update_free_space();
+    }
+}

@@ -1,0 +1,168 @@
+//! Segments over the disks: append, commit, read, repair, scrub; and membership.
+//!
+//! The pool knows nothing of files. Its user appends bytes, gets addresses, and commits opaque
+//! records that point to them. `docs/design.md` has the argument that a commit is safe.
+//!
+//! Invariants:
+//! - A commit is written only when the stripes it names, and the manifest, are durable.
+//! - A commit is acknowledged only when each disk that has a part of its journal segment either
+//!   has the commit or is called suspect in a durable manifest.
+//! - A segment's files go only after the commit or manifest that frees it is durable.
+//!
+//! Lock order: `repairing`, `watched`, `writing`, (the user's lock), `table`, `cache`,
+//! `manifest`, `members`, then leaf locks. Only the first three are held across I/O.
+
+mod append;
+mod block;
+mod commit;
+mod flush;
+mod gather;
+mod journal;
+mod layout;
+mod member;
+mod membership;
+mod mend;
+mod open;
+mod prefetch;
+mod probe;
+mod progress;
+mod read;
+mod recover;
+mod repair;
+mod scrub;
+mod segment;
+mod space;
+mod status;
+mod watch;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+
+use parking_lot::{Mutex, RwLock};
+use serde::{Deserialize, Serialize};
+
+pub use append::Stream;
+pub use open::{identify, init};
+pub use space::Usage;
+
+pub use crate::disk::label::SegmentId;
+use crate::disk::label::{DiskId, PoolId};
+use crate::disk::Machine;
+use layout::Layout;
+use member::Member;
+
+/// What an opened pool may do to its disks.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Access {
+    /// Nothing is written, and other readers may have the pool open too.
+    ReadOnly,
+    /// Written while the disks that are present decode and are a majority.
+    ReadWrite,
+    /// Written even without a majority. If the absent disks hold a newer history, it forks.
+    Force,
+}
+
+/// A byte of a segment's data.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Address {
+    pub segment: SegmentId,
+    pub offset: u32,
+}
+
+/// What the owner of a pool has chosen.
+#[derive(Clone)]
+pub struct Settings {
+    pub access: Access,
+    pub auto_repair: bool,
+    pub repair_delay: std::time::Duration,
+    pub disk_timeout: std::time::Duration,
+}
+
+/// Data that cannot be recovered from the disks that are present, by segment.
+pub type Losses = BTreeMap<SegmentId, Vec<Range<u64>>>;
+
+pub struct Pool {
+    id: PoolId,
+    machine: Arc<dyn Machine>,
+    settings: Settings,
+    /// In the manifest's order: new segments use the last.
+    layouts: Vec<Arc<Layout>>,
+
+    /// Held by the one repair that runs. Has the segments that the last one could not finish.
+    repairing: Mutex<BTreeSet<SegmentId>>,
+    watched: Mutex<Vec<watch::Watched>>,
+    writing: Mutex<commit::Writing>,
+    table: Mutex<append::Table>,
+    cache: Mutex<prefetch::Cache>,
+    manifest: Mutex<membership::Manifests>,
+    members: RwLock<BTreeMap<DiskId, Arc<Member>>>,
+
+    /// Stripes in which a read met a bad block.
+    damaged: Mutex<BTreeSet<(SegmentId, usize)>>,
+    losses: Mutex<Losses>,
+    tasks: Mutex<Vec<Arc<progress::Meter>>>,
+    tolerances: Mutex<status::Tolerances>,
+
+    /// Whether the joined disks are a quorum.
+    writable: AtomicBool,
+    /// Whether a disk has arrived since the last repair began.
+    arrivals: AtomicBool,
+    stopping: AtomicBool,
+    /// The data that the disks had room for, when last asked.
+    free_bytes: AtomicU64,
+    /// The data in the journal segments.
+    journal_bytes: AtomicU64,
+}
+
+impl Pool {
+    pub fn is_writable(&self) -> bool {
+        self.writable.load(Ordering::SeqCst)
+    }
+
+    /// Makes repairs and scrubs end early, now and from now on.
+    pub fn stop(&self) {
+        self.stopping.store(true, Ordering::SeqCst);
+    }
+
+    pub fn is_stopping(&self) -> bool {
+        self.stopping.load(Ordering::SeqCst)
+    }
+
+    /// What repairs and scrubs have found to be beyond recovery.
+    pub fn losses(&self) -> Losses {
+        self.losses.lock().clone()
+    }
+
+    /// The layout of new segments.
+    fn layout(&self) -> &Arc<Layout> {
+        self.layouts.last().expect("a manifest has a layout")
+    }
+
+    fn member(&self, id: DiskId) -> Option<Arc<Member>> {
+        self.members.read().get(&id).cloned()
+    }
+
+    fn members_where(&self, keep: impl Fn(&Member) -> bool) -> Vec<Arc<Member>> {
+        let members = self.members.read();
+        members.values().filter(|m| keep(m)).cloned().collect()
+    }
+
+    fn member_is(&self, id: DiskId, test: impl Fn(&Member) -> bool) -> bool {
+        self.member(id).is_some_and(|member| test(&member))
+    }
+
+    /// Lets go of the disks, so that another process can open the pool.
+    fn release(&self) {
+        self.writable.store(false, Ordering::SeqCst);
+        let members = std::mem::take(&mut *self.members.write());
+        members.values().for_each(|member| member.disk.unlock());
+    }
+}
+
+impl Drop for Pool {
+    fn drop(&mut self) {
+        self.release();
+    }
+}

@@ -1,0 +1,270 @@
+//! Making a pool, and opening one: which labels are the truth?
+
+use std::collections::BTreeMap;
+use std::io;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::layout::Layout;
+use super::membership::Manifests;
+use super::probe::{Content, Found, Probe, probe};
+use super::watch::Watched;
+use super::{Access, Pool, Settings};
+use crate::code::Code;
+use crate::disk::label::{DiskId, DiskRecord, Label, LayoutId, Manifest, Place, PoolId, Version};
+use crate::disk::{Machine, Site, names};
+use crate::report::{DiskState, DiskStatus, Status, path_text};
+use crate::{Error, Result};
+
+type Probed = Vec<(Arc<Site>, io::Result<Probe>)>;
+
+fn probe_all(machine: &Arc<dyn Machine>, paths: &[PathBuf], timeout: Duration) -> Probed {
+    let sites = paths.iter().map(|path| Site::new(path, timeout, machine.threaded()));
+    let jobs: Vec<_> = sites.map(|site| (probe(machine, &site), site)).collect();
+    jobs.into_iter().map(|(job, site)| (site, job.wait())).collect()
+}
+
+fn found(probed: &Probed) -> impl Iterator<Item = &Found> {
+    probed.iter().filter_map(|(_, probe)| probe.as_ref().ok()?.content.found())
+}
+
+/// The label to go on from: of the history that most disks belong to, the highest version.
+fn choose_label(probed: &Probed) -> Option<Label> {
+    let labels: Vec<_> = found(probed).filter_map(|f| f.label.as_ref()).collect();
+    let ancestors = |head: &Label| -> Vec<Version> {
+        let ours = |label: &&&Label| {
+            label.pool == head.pool && head.manifest.descends_from(label.confirmed)
+        };
+        labels.iter().filter(ours).map(|label| label.confirmed).collect()
+    };
+    let head = labels.iter().max_by_key(|l| (ancestors(l).len(), l.manifest.version()))?;
+    Some(Label {
+        confirmed: ancestors(head).into_iter().max()?,
+        ..(*head).clone()
+    })
+}
+
+/// The id of the pool on these disks.
+pub fn identify(machine: &Arc<dyn Machine>, paths: &[PathBuf], timeout: Duration) -> Option<PoolId> {
+    choose_label(&probe_all(machine, paths, timeout)).map(|label| label.pool)
+}
+
+/// Labels empty directories as a new pool.
+pub fn init(machine: &Arc<dyn Machine>, code: &Code, paths: &[PathBuf], timeout: Duration) -> Result<()> {
+    let count = code.placement().disks();
+    if paths.len() != count {
+        let (spec, given) = (code.spec(), paths.len());
+        return Err(Error::Usage(format!("{spec} needs {count} disks, but {given} are listed")));
+    }
+    let ids: Vec<_> = (0..count as u32).map(DiskId).collect();
+    let layout = Layout::new(LayoutId(count as u32), code.clone(), ids.clone())
+        .map_err(|error| Error::Usage(error.to_string()))?;
+    let mut disks = Vec::new();
+    for ((site, probe), id) in probe_all(machine, paths, timeout).into_iter().zip(ids) {
+        let path = site.path();
+        let probe = probe.map_err(|e| Error::Failed(format!("cannot read {path:?}: {e}")))?;
+        let why = match probe.content {
+            Content::Nothing => {
+                disks.push(DiskRecord::new(id, machine.random(), Place::new(path, &probe.mount_point)));
+                continue;
+            }
+            Content::Other(why) => why,
+            Content::Newer(why) => why.to_string(),
+            Content::Disk(found) => format!("it is already a disk of pool {}", found.pool),
+        };
+        return Err(Error::Usage(format!(
+            "{path:?} is not empty: {why}. A new pool needs empty directories; nothing was changed"
+        )));
+    }
+    let first = Version {
+        nonce: machine.random(),
+        ..Version::default()
+    };
+    let manifest = Manifest {
+        history: vec![first],
+        next_id: layout.id.0 + 1,
+        disks,
+        layouts: vec![layout.record()],
+        journals: Vec::new(),
+        last_scrub: None,
+    };
+    let (pool, mut labelled) = (PoolId(machine.random()), Vec::new());
+    for disk in &manifest.disks {
+        let label = Label {
+            pool,
+            disk: disk.id,
+            serial: disk.serial,
+            promised: 0,
+            confirmed: first,
+            manifest: manifest.clone(),
+        };
+        let path = disk.place.path();
+        let written = machine.open(path, true).and_then(|store| {
+            if store.len(names::LABEL).is_ok() {
+                return Err(io::Error::other("it is the same directory as another disk"));
+            }
+            labelled.push(store.clone());
+            label.store(&*store)
+        });
+        if let Err(error) = written {
+            for store in labelled {
+                let _ = (store.remove(names::LABEL), store.remove(names::NEW_LABEL));
+            }
+            return Err(Error::Failed(format!("cannot label {path:?}: {error}")));
+        }
+    }
+    Ok(())
+}
+
+/// Locks the disks of a pool, or fails if another process has one.
+fn lock_all(probed: &Probed, pool: PoolId, access: Access) -> Result<()> {
+    let ours = || found(probed).filter(|found| found.pool == pool);
+    for found in ours() {
+        let locked = found.disk.read(move |store, _| store.lock(access != Access::ReadOnly));
+        if locked.wait().is_err_and(|e| e.kind() == io::ErrorKind::WouldBlock) {
+            ours().for_each(|found| found.disk.unlock());
+            return Err(Error::Busy(format!(
+                "the pool is in use by another frfs process, which has locked {:?}; \
+                 unmount it or wait for that command",
+                found.disk.path()
+            )));
+        }
+    }
+    Ok(())
+}
+
+fn no_pool(probed: &Probed) -> Error {
+    let disk = |(site, probe): &(Arc<Site>, io::Result<Probe>)| {
+        let (state, detail) = match probe.as_ref().map(|probe| &probe.content) {
+            Err(error) => (DiskState::Faulted, error.to_string()),
+            Ok(Content::Nothing) => (DiskState::Missing, "it is empty or absent".into()),
+            Ok(Content::Other(why)) => (DiskState::Foreign, why.clone()),
+            Ok(Content::Newer(why)) => (DiskState::Foreign, why.to_string()),
+            Ok(Content::Disk(_)) => (DiskState::Stale, "its label is lost or damaged".into()),
+        };
+        DiskStatus {
+            path: path_text(site.path()),
+            state,
+            detail: Some(detail),
+            ..DiskStatus::default()
+        }
+    };
+    let status = Status {
+        disks: probed.iter().map(disk).collect(),
+        ..Status::default()
+    };
+    let cause = "no disk has a label that can be read (a new pool needs `frfs init` first)";
+    unreadable(cause, status)
+}
+
+fn unreadable(cause: &str, mut status: Status) -> Error {
+    (status.state, status.tolerates, status.writable) = (Default::default(), 0, false);
+    let mut message = format!("the pool cannot be read: {cause}");
+    let absent = status.disks.iter().filter(|d| d.state != DiskState::Online);
+    for (count, disk) in absent.enumerate() {
+        if count == 0 {
+            message += ". Bring back these disks:";
+        }
+        let (path, detail) = (disk.path.escape_debug(), disk.detail.as_deref().unwrap_or(""));
+        message += &format!("\n  {path} ({}: {detail})", disk.state);
+    }
+    let status = Box::new(status);
+    Error::Unreadable { message, status }
+}
+
+impl Pool {
+    /// Opens the pool on `paths`, and gives `replay` the records of each commit, in order. It
+    /// writes nothing: [`Pool::begin`] does, once the caller is content with the records.
+    pub fn open(
+        machine: Arc<dyn Machine>,
+        paths: &[PathBuf],
+        expected: Option<&Code>,
+        settings: Settings,
+        replay: &mut dyn FnMut(&[u8]) -> std::result::Result<(), String>,
+    ) -> Result<Pool> {
+        let probed = probe_all(&machine, paths, settings.disk_timeout);
+        let newer = probed.iter().find_map(|(site, probe)| match probe.as_ref().ok()? {
+            Probe { content: Content::Newer(why), .. } => Some(format!("{:?}: {why}", site.path())),
+            _ => None,
+        });
+        if let Some(refusal) = newer {
+            return Err(Error::Failed(refusal));
+        }
+        let label = choose_label(&probed).ok_or_else(|| no_pool(&probed))?;
+        lock_all(&probed, label.pool, settings.access)?;
+        // The labels were read before they were locked, so a closing daemon may have changed them.
+        for found in found(&probed).filter(|found| found.pool == label.pool) {
+            let again = found.disk.read(|store, _| Label::load(store)).wait();
+            if again.is_ok_and(|again| again.ok() != found.label) {
+                return Err(Error::Busy("another frfs process is closing the pool; try again".into()));
+            }
+        }
+        let mut layouts = BTreeMap::new();
+        for (order, record) in label.manifest.layouts.iter().enumerate() {
+            let layout = Layout::from_record(record)
+                .map_err(|error| Error::Failed(format!("the labels hold a bad layout: {error}")))?;
+            layouts.insert(order, Arc::new(layout));
+        }
+        let pool = Pool::new(machine, settings, label, layouts.into_values().collect());
+        if let Some(code) = expected.filter(|&code| pool.layouts.iter().all(|l| l.code != *code)) {
+            let describe = |c: &Code| format!("code = {:?}, data_packets = {}", c.spec(), c.data_packets());
+            let (config, labels) = (describe(code), describe(&pool.layout().code));
+            return Err(Error::Usage(format!(
+                "the config contradicts the disks: it has {config}, but their labels have \
+                 {labels}. Correct the config (for a custom code, its placement too)"
+            )));
+        }
+        let (sites, probes): (Vec<_>, _) = probed.into_iter().map(|(s, p)| (s, Some(p))).unzip();
+        let mut watched: Vec<_> = sites.into_iter().map(Watched::new).collect();
+        pool.take_in(&mut watched, probes);
+        *pool.watched.lock() = watched;
+        pool.recover(replay).map_err(|cause| pool.unreadable(&cause))?;
+        pool.update_free_space();
+        Ok(pool)
+    }
+
+    /// The error for a pool whose tree cannot be had.
+    pub fn unreadable(&self, cause: &str) -> Error {
+        unreadable(cause, self.status())
+    }
+
+    /// Makes the pool writable, if its access and its disks allow.
+    pub fn begin(&self) {
+        if self.settings.access == Access::Force {
+            self.force();
+        }
+        self.admit(false, false);
+    }
+
+    fn new(machine: Arc<dyn Machine>, settings: Settings, label: Label, layouts: Vec<Arc<Layout>>) -> Pool {
+        Pool {
+            id: label.pool,
+            machine,
+            settings,
+            layouts,
+            manifest: Manifests {
+                current: label.manifest.clone(),
+                saved: label,
+                urgent: false,
+                forced: None,
+            }
+            .into(),
+            repairing: Default::default(),
+            watched: Default::default(),
+            writing: Default::default(),
+            table: Default::default(),
+            cache: Default::default(),
+            members: Default::default(),
+            damaged: Default::default(),
+            losses: Default::default(),
+            tasks: Default::default(),
+            tolerances: Default::default(),
+            writable: Default::default(),
+            arrivals: Default::default(),
+            stopping: Default::default(),
+            free_bytes: Default::default(),
+            journal_bytes: Default::default(),
+        }
+    }
+}

@@ -1,0 +1,160 @@
+//! Reports on the pool's health, and on where bytes are.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::block::PAYLOAD_BYTES;
+use super::layout::Layout;
+use super::member::Member;
+use super::segment::Segment;
+use super::watch::{Watched, assign};
+use super::{Address, DiskId, Pool};
+use crate::disk::Fault;
+use crate::disk::label::{LayoutId, Manifest};
+use crate::report::{Codeword, DiskState, DiskStatus, PacketPlace, PoolState, Status, Task, path_text};
+
+/// Answers of `Code::tolerates`, which searches.
+pub type Tolerances = BTreeMap<(LayoutId, Vec<bool>), Option<usize>>;
+
+impl Pool {
+    fn tolerance(&self, layout: &Layout, present: Vec<bool>) -> Option<usize> {
+        let mut known = self.tolerances.lock();
+        if known.len() > 1024 {
+            known.clear();
+        }
+        *(known.entry((layout.id, present))).or_insert_with_key(|key| layout.code.tolerates(&key.1))
+    }
+
+    /// The slots that are known to have all of a segment.
+    pub(super) fn whole_slots(&self, segment: &Segment) -> Vec<bool> {
+        let whole = |member: &Member| member.is_usable() && member.gap(segment.id).is_none();
+        segment.layout.slots_where(|id| self.member_is(id, whole))
+    }
+
+    pub(super) fn tolerance_of(&self, segment: &Segment) -> Option<usize> {
+        self.tolerance(&segment.layout, self.whole_slots(segment))
+    }
+
+    /// The status as of the last look. The caller fills in what concerns files.
+    pub fn status(&self) -> Status {
+        let watched = self.watched.lock();
+        let members = self.members_where(|_| true);
+        members.iter().for_each(|member| self.collect_errors(member));
+        let manifest = self.manifest.lock().current.clone();
+        let mut disks: Vec<_> = (watched.iter().zip(assign(&watched, &manifest)))
+            .map(|(path, id)| self.disk_status(path, id, &manifest))
+            .collect();
+        disks.sort_by_key(|disk| disk.slot.unwrap_or(usize::MAX));
+
+        let mut incomplete = BTreeSet::new();
+        members.iter().for_each(|m| incomplete.extend(m.gaps.lock().keys().copied()));
+        let incomplete: Vec<_> = incomplete.into_iter().filter_map(|id| self.segment(id)).collect();
+        let of_layout = |layout: &std::sync::Arc<Layout>| {
+            self.tolerance(layout, layout.slots_where(|id| self.member_is(id, Member::is_usable)))
+        };
+        let of_segments = incomplete.iter().map(|segment| self.tolerance_of(segment));
+        let tolerates = self.layouts.iter().map(of_layout).chain(of_segments).min().flatten();
+
+        let answers = |member: &Member| !member.disk.is_hung();
+        let has_part = |member: &Member, segment: &Segment| {
+            answers(member) && member.gap(segment.id).is_none_or(|gap| gap.file_bytes > 0)
+        };
+        let readable = (self.layouts.iter()).all(|l| l.decodable_from(|id| self.member_is(id, answers)))
+            && (incomplete.iter())
+                .all(|s| s.layout.decodable_from(|id| self.member_is(id, |m| has_part(m, s))));
+        let online = disks.iter().filter(|d| d.state == DiskState::Online).count();
+        let progress = self.progress();
+        let state = if !readable {
+            PoolState::Failed
+        } else if online == manifest.disks.len() {
+            PoolState::Healthy
+        } else if progress.iter().any(|p| p.task == Task::Repair) {
+            PoolState::Repairing
+        } else {
+            PoolState::Degraded
+        };
+        Status {
+            pool_id: self.id.to_string(),
+            state,
+            tolerates: tolerates.unwrap_or(0),
+            code: self.layout().code.spec().to_owned(),
+            data_packets: self.layout().data_packets(),
+            writable: self.is_quorum(Member::is_usable),
+            needs_force: self.needs_force(),
+            disks,
+            progress,
+            last_scrub: manifest.last_scrub,
+            ..Status::default()
+        }
+    }
+
+    fn disk_status(&self, path: &Watched, id: Option<DiskId>, manifest: &Manifest) -> DiskStatus {
+        let (mut due_bytes, mut missing_bytes) = (0, 0);
+        for segment in self.segments() {
+            if id.and_then(|id| segment.layout.slot_of(id)).is_some() {
+                let bytes = segment.durable_file_bytes();
+                due_bytes += bytes;
+                if path.member().is_none_or(|member| member.gap(segment.id).is_some()) {
+                    missing_bytes += bytes;
+                }
+            }
+        }
+        let (state, detail) = match path.member().map(|member| (member, member.disk.fault())) {
+            None => path.vacancy(manifest, id),
+            Some((_, Some(Fault::Failed(why)))) => (DiskState::Faulted, why.clone()),
+            Some((_, Some(Fault::Changed(why)))) => (DiskState::Stale, why.clone()),
+            Some((member, None)) if member.serial.is_none() => {
+                (DiskState::Stale, "its label is lost, damaged or out of date".into())
+            }
+            Some(_) if missing_bytes > 0 => (DiskState::Stale, "it lacks packets".into()),
+            Some(_) => (DiskState::Online, String::new()),
+        };
+        DiskStatus {
+            path: path_text(path.site.path()),
+            slot: id.and_then(|id| self.layout().slot_of(id)),
+            state,
+            detail: (state != DiskState::Online).then_some(detail),
+            used_bytes: due_bytes - missing_bytes,
+            free_bytes: path.member().map_or(0, |member| self.share_of(member).0),
+            missing_bytes,
+            errors: id.and_then(|id| manifest.disk(id)).map(|d| d.errors).unwrap_or_default(),
+        }
+    }
+
+    /// The stripe that holds the byte at `address`, and as many of the next `len` as it has.
+    pub fn locate(&self, address: Address, len: u64) -> Option<Codeword> {
+        let segment = self.segment(address.segment)?;
+        let (layout, at) = (&segment.layout, u64::from(address.offset));
+        let content = segment.content();
+        let stripe = content.stripe_at(at / layout.row_bytes());
+        let rows = (stripe < content.ends.len()).then(|| content.stripe(stripe));
+        drop(content);
+        let length = rows.map_or(len, |rows| len.min(segment.offset_of(rows.end()) - at));
+        let shards = rows.map(|rows| {
+            let shard_bytes = u64::from(rows.depth) * PAYLOAD_BYTES as u64;
+            let shard_at = |at: u64| ((at - segment.offset_of(rows.first)) / shard_bytes) as usize;
+            shard_at(at)..=shard_at(at + length - 1)
+        });
+        let manifest = self.manifest.lock().current.clone();
+        let path_of = |&slot: &usize| match self.member(layout.disks[slot]) {
+            Some(member) => Some(path_text(member.disk.path())),
+            None => Some(path_text(manifest.disk(layout.disks[slot])?.place.path())),
+        };
+        let place = |packet| {
+            let shard = segment.shard_of(packet);
+            PacketPlace {
+                packet,
+                parity: shard >= layout.data_packets(),
+                holds_file: shards.as_ref().is_some_and(|shards| shards.contains(&shard)),
+                disks: layout.placement().holders(packet).iter().filter_map(path_of).collect(),
+            }
+        };
+        Some(Codeword {
+            offset: 0,
+            length,
+            segment: segment.id.to_string(),
+            stripe,
+            in_journal: rows.is_none(),
+            packets: (0..layout.packets()).map(place).collect(),
+        })
+    }
+}

@@ -1,0 +1,174 @@
+//! Inodes and directories.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use serde::{Deserialize, Serialize};
+
+use super::extents::Extents;
+
+/// An inode number. It is never used twice in a pool.
+pub type Ino = u64;
+
+/// A moment, as in `struct timespec`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Time {
+    /// Seconds since 1970.
+    pub secs: i64,
+    /// Nanoseconds after that.
+    #[serde(with = "postcard::fixint::le")]
+    pub nanos: u32,
+}
+
+impl Time {
+    /// The present.
+    pub fn now() -> Time {
+        SystemTime::now().into()
+    }
+}
+
+const NANOS: i128 = 1_000_000_000;
+
+impl From<SystemTime> for Time {
+    fn from(time: SystemTime) -> Time {
+        let nanos = match time.duration_since(UNIX_EPOCH) {
+            Ok(after) => after.as_nanos() as i128,
+            Err(before) => -(before.duration().as_nanos() as i128),
+        };
+        Time {
+            secs: nanos.div_euclid(NANOS) as i64,
+            nanos: nanos.rem_euclid(NANOS) as u32,
+        }
+    }
+}
+
+impl From<Time> for SystemTime {
+    fn from(time: Time) -> SystemTime {
+        let whole = Duration::from_secs(time.secs.unsigned_abs());
+        let second = match time.secs < 0 {
+            true => UNIX_EPOCH.checked_sub(whole),
+            false => UNIX_EPOCH.checked_add(whole),
+        };
+        let nanos = Duration::from_nanos(time.nanos.into());
+        second.and_then(|s| s.checked_add(nanos)).unwrap_or(UNIX_EPOCH)
+    }
+}
+
+/// An inode's attributes, as the journal states them.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct Attr {
+    /// With the file's type.
+    pub mode: u32,
+    /// 0 for an inode that is only kept because it is open.
+    pub links: u32,
+    pub uid: u32,
+    pub gid: u32,
+    pub rdev: u32,
+    pub size: u64,
+    /// Of a directory.
+    pub parent: Ino,
+    pub atime: Time,
+    pub mtime: Time,
+    pub ctime: Time,
+}
+
+impl Attr {
+    pub fn is(&self, kind: u32) -> bool {
+        self.mode & libc::S_IFMT == kind
+    }
+}
+
+pub struct Inode {
+    pub attr: Attr,
+    pub body: Body,
+    pub xattrs: BTreeMap<Box<[u8]>, Box<[u8]>>,
+    /// Held by the kernel, or another user of the library. Not stored.
+    pub references: AtomicU64,
+}
+
+pub enum Body {
+    File(Extents),
+    Directory(Box<Directory>),
+    Symlink(Box<[u8]>),
+    Special,
+}
+
+impl Inode {
+    pub fn new(attr: Attr) -> Inode {
+        let body = match attr.mode & libc::S_IFMT {
+            libc::S_IFREG => Body::File(Extents::default()),
+            libc::S_IFDIR => Body::Directory(Box::default()),
+            libc::S_IFLNK => Body::Symlink(Box::default()),
+            _ => Body::Special,
+        };
+        Inode {
+            attr,
+            body,
+            xattrs: BTreeMap::new(),
+            references: AtomicU64::new(0),
+        }
+    }
+
+    pub fn extents(&self) -> Option<&Extents> {
+        match &self.body {
+            Body::File(extents) => Some(extents),
+            _ => None,
+        }
+    }
+
+    pub fn directory(&self) -> Option<&Directory> {
+        match &self.body {
+            Body::Directory(directory) => Some(directory),
+            _ => None,
+        }
+    }
+}
+
+/// A directory's entries. Each keeps its position for life, so a listing can resume anywhere,
+/// and is in the order of creation, which is also the order of the data on the disks.
+#[derive(Default)]
+pub struct Directory {
+    positions: BTreeMap<Arc<[u8]>, u64>,
+    entries: BTreeMap<u64, (Arc<[u8]>, Ino)>,
+    last_position: u64,
+}
+
+impl Directory {
+    /// The positions before this are those of `.` and `..`.
+    pub const FIRST_POSITION: u64 = 3;
+
+    pub fn is_empty(&self) -> bool {
+        self.entries.is_empty()
+    }
+
+    pub fn get(&self, name: &[u8]) -> Option<Ino> {
+        Some(self.entries.get(self.positions.get(name)?)?.1)
+    }
+
+    /// The position that `name` has, or would get.
+    pub fn position_for(&self, name: &[u8]) -> u64 {
+        let next = (self.last_position + 1).max(Self::FIRST_POSITION);
+        self.positions.get(name).copied().unwrap_or(next)
+    }
+
+    /// The entries from a position on.
+    pub fn from(&self, position: u64) -> impl Iterator<Item = (u64, &[u8], Ino)> {
+        (self.entries.range(position..)).map(|(&position, (name, ino))| (position, &**name, *ino))
+    }
+
+    pub(super) fn insert(&mut self, name: &[u8], position: u64, ino: Ino) {
+        let name = Arc::<[u8]>::from(name);
+        if let Some((displaced, _)) = self.entries.insert(position, (name.clone(), ino)) {
+            self.positions.remove(&displaced);
+        }
+        self.positions.insert(name, position);
+        self.last_position = self.last_position.max(position);
+    }
+
+    pub(super) fn remove(&mut self, name: &[u8]) -> bool {
+        let position = self.positions.remove(name);
+        position.is_some_and(|position| self.entries.remove(&position).is_some())
+    }
+}
