@@ -1,7 +1,12 @@
 //! A filesystem that pools disks with fractional repetition codes.
 
 pub mod code;
+mod disk;
 mod error;
+pub mod fs;
+mod pool;
+mod tree;
 pub mod report;
 
 pub use error::{Error, Result};
+pub use fs::{Access, Fs};
