@@ -5,6 +5,8 @@ mod disk;
 mod error;
 pub mod fs;
 mod pool;
+#[cfg(test)]
+mod sim;
 mod tree;
 pub mod report;
 

@@ -13,7 +13,7 @@ mod acl;
 mod admin;
 mod attr;
 mod background;
-mod cleaner;
+pub(crate) mod cleaner;
 mod commit;
 mod data;
 mod names;
@@ -43,7 +43,7 @@ use crate::{Error, Result};
 
 /// An open pool. Dropping it without [`Fs::close`] is like a crash.
 pub struct Fs {
-    pool: Pool,
+    pub(crate) pool: Pool,
     state: RwLock<State>,
     committing: Mutex<commit::Committing>,
     cleaning: Mutex<cleaner::Cleaning>,

@@ -78,30 +78,30 @@ impl Pool {
                 if in_flight.len() > MAX_IN_FLIGHT
                     && let Some((piece, plan)) = in_flight.pop_front()
                 {
-                    filled[piece.request] &= self.finish_piece(piece, plan);
+                    self.finish_piece(piece, plan, &mut filled);
                 }
             }
         }
         for (piece, plan) in in_flight {
-            filled[piece.request] &= self.finish_piece(piece, plan);
+            self.finish_piece(piece, plan, &mut filled);
         }
         filled
     }
 
-    fn finish_piece(&self, piece: Piece, plan: Plan) -> bool {
+    fn finish_piece(&self, piece: Piece, plan: Plan, filled: &mut [bool]) {
         let mut gather = match plan {
             Plan::Direct(gather) => gather,
             Plan::Prefetched(fetch) => {
                 if fetch.wait(self).copy_out(piece.shard, piece.offset, piece.out) {
                     self.consume(&fetch, piece.out.len() as u64);
-                    return true;
+                    return;
                 }
                 // Disks may have returned since it was fetched.
                 piece.gather(self)
             }
         };
         self.finish_gather(&mut gather);
-        gather.copy_out(piece.shard, piece.offset, piece.out)
+        filled[piece.request] &= gather.copy_out(piece.shard, piece.offset, piece.out);
     }
 
     /// Finishes a read, and queues its stripe for mending if it met a bad block.

@@ -1,0 +1,40 @@
+#!/usr/bin/env bash
+# Installs what the tests need, then runs the lints and all tests. Arguments go to `cargo test`.
+# The tests mount filesystems, so they run as root, through sudo if need be.
+set -euo pipefail
+cd "$(dirname "$0")/.."
+
+as_root=()
+if [ "$(id -u)" != 0 ]; then
+    as_root=(sudo env "PATH=$PATH")
+    runner="CARGO_TARGET_$(rustc -vV | sed -n 's/^host: //p' | tr 'a-z-' 'A-Z_')_RUNNER"
+    export "$runner=sudo -E $PWD/target/with-path"
+fi
+
+missing=()
+for package in build-essential fuse3 fio rsync acl attr sqlite3 git jq shellcheck libacl1-dev qemu-user; do
+    dpkg-query -Wf '${Status}' "$package" 2>/dev/null | grep -q 'ok installed' || missing+=("$package")
+done
+if [ ${#missing[@]} -gt 0 ]; then
+    echo "Installing the Debian packages that the tests need: ${missing[*]}"
+    "${as_root[@]}" apt-get update -q
+    "${as_root[@]}" env DEBIAN_FRONTEND=noninteractive apt-get install -qy --no-install-recommends "${missing[@]}"
+fi
+
+export PATH="$PATH:$PWD/target/tools/bin"
+for suite in pjdfstest fsx; do
+    if ! command -v "$suite" >/dev/null; then
+        echo "Installing the test suite $suite into target/tools"
+        cargo install --quiet --locked --root target/tools "$suite"
+    fi
+done
+
+# sudo resets PATH, on which the tests look for the suites.
+mkdir -p target
+printf '#!/usr/bin/env bash\nPATH=%q exec "$@"\n' "$PATH" >target/with-path
+chmod +x target/with-path
+
+cargo fmt --check
+cargo clippy --locked --all-targets -- -D warnings
+shellcheck scripts/*.sh .ci/run
+cargo test --locked "$@"

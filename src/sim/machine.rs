@@ -1,0 +1,297 @@
+//! Simulated disks, as unkind as the [`Store`] and [`Writer`] contracts allow.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use fastrand::Rng;
+use parking_lot::Mutex;
+use rustix::io::Errno;
+
+use crate::disk::{BLOCK_BYTES, Machine, Space, Store, Writer};
+
+const SECTOR_BYTES: usize = 512;
+
+#[derive(Clone)]
+pub struct Simulated(pub Arc<Mutex<World>>);
+
+pub struct World {
+    pub rng: Rng,
+    pub disks: Vec<Drive>,
+    files: Vec<File>,
+    /// The changes that may still be made before the process dies.
+    pub fuse: u64,
+}
+
+#[derive(Default)]
+pub struct Drive {
+    /// While set, it is not at its path.
+    pub away: bool,
+    /// The changes that it accepts before it fails one.
+    pub fails_after: Option<u64>,
+    /// Rises when it is wiped, which cuts off those who have it open.
+    generation: u64,
+    entries: BTreeMap<String, usize>,
+    durable_entries: BTreeMap<String, usize>,
+    /// Each is atomic: names, and the files that they come to refer to.
+    unsynced: Vec<Vec<(String, Option<usize>)>>,
+}
+
+#[derive(Default)]
+struct File {
+    bytes: Vec<u8>,
+    /// What the unsynced changes replaced, and the length that is durable.
+    undo: Vec<(usize, Vec<u8>)>,
+    durable_len: usize,
+}
+
+impl File {
+    /// Loses or garbles any sectors of the unsynced writes.
+    fn lose_unsynced(&mut self, rng: &mut Rng) {
+        let whole = rng.bool();
+        for (offset, old) in std::mem::take(&mut self.undo).into_iter().rev() {
+            let fate = rng.u8(..3);
+            for (at, sector) in (offset..).step_by(SECTOR_BYTES).zip(old.chunks(SECTOR_BYTES)) {
+                let lost = fate == 0 || (fate == 1 && rng.u8(..24) == 0);
+                if let Some(now) = self.bytes.get_mut(at..at + sector.len()).filter(|_| lost) {
+                    match rng.u8(..8) {
+                        0 => rng.fill(now),
+                        _ => now.copy_from_slice(sector),
+                    }
+                }
+            }
+        }
+        if !whole && self.bytes.len() > self.durable_len {
+            self.bytes.truncate(rng.usize(self.durable_len..=self.bytes.len()));
+        }
+        self.durable_len = self.bytes.len();
+    }
+}
+
+fn enter(entries: &mut BTreeMap<String, usize>, change: &[(String, Option<usize>)]) {
+    for (name, file) in change {
+        match file {
+            Some(file) => entries.insert(name.clone(), *file),
+            None => entries.remove(name),
+        };
+    }
+}
+
+impl Drive {
+    fn change(&mut self, change: Vec<(String, Option<usize>)>) {
+        enter(&mut self.entries, &change);
+        self.unsynced.push(change);
+    }
+
+    pub fn wipe(&mut self) {
+        *self = Drive {
+            generation: self.generation + 1,
+            ..Drive::default()
+        };
+    }
+}
+
+impl World {
+    pub fn new(seed: u64, disks: usize) -> Simulated {
+        Simulated(Arc::new(Mutex::new(World {
+            rng: Rng::with_seed(seed),
+            disks: (0..disks).map(|_| Drive::default()).collect(),
+            files: Vec::new(),
+            fuse: u64::MAX,
+        })))
+    }
+
+    pub fn cut_power(&mut self) {
+        for file in &mut self.files {
+            file.lose_unsynced(&mut self.rng);
+        }
+        for disk in &mut self.disks {
+            for change in std::mem::take(&mut disk.unsynced) {
+                if self.rng.bool() {
+                    enter(&mut disk.durable_entries, &change);
+                }
+            }
+            disk.entries = disk.durable_entries.clone();
+        }
+    }
+
+    /// Flips a bit in some blocks of a disk's segment files.
+    pub fn rot(&mut self, disk: usize) {
+        for (name, &file) in &self.disks[disk].entries {
+            for block in self.files[file].bytes.chunks_mut(BLOCK_BYTES) {
+                if name.ends_with(".seg") && self.rng.u8(..6) == 0 {
+                    block[self.rng.usize(..block.len())] ^= 1;
+                }
+            }
+        }
+    }
+}
+
+pub fn path_of(disk: usize) -> PathBuf {
+    PathBuf::from(format!("/{disk}"))
+}
+
+fn disk_at(path: &Path) -> usize {
+    path.to_str().unwrap()[1..].parse().unwrap()
+}
+
+impl Machine for Simulated {
+    fn open(&self, path: &Path, create: bool) -> io::Result<Arc<dyn Store>> {
+        let (world, disk) = (self.0.lock(), disk_at(path));
+        if world.disks[disk].away {
+            assert!(!create, "a disk was made on an empty mount point");
+            return Err(Errno::NOENT.into());
+        }
+        Ok(Arc::new(Opened {
+            world: self.0.clone(),
+            disk,
+            generation: world.disks[disk].generation,
+        }))
+    }
+
+    fn mount_point(&self, path: &Path) -> io::Result<PathBuf> {
+        let away = self.0.lock().disks[disk_at(path)].away;
+        Ok(if away { "/".into() } else { path.to_owned() })
+    }
+
+    fn random(&self) -> u64 {
+        self.0.lock().rng.u64(..)
+    }
+
+    fn threaded(&self) -> bool {
+        false
+    }
+}
+
+#[derive(Clone)]
+struct Opened {
+    world: Arc<Mutex<World>>,
+    disk: usize,
+    generation: u64,
+}
+
+impl Opened {
+    fn world(&self) -> io::Result<parking_lot::MutexGuard<'_, World>> {
+        let world = self.world.lock();
+        let disk = &world.disks[self.disk];
+        match disk.away || disk.generation != self.generation {
+            true => Err(Errno::NOENT.into()),
+            false => Ok(world),
+        }
+    }
+
+    /// The world, if one more change may be made to this disk.
+    fn changing(&self) -> io::Result<parking_lot::MutexGuard<'_, World>> {
+        let mut world = self.world()?;
+        world.fuse = world.fuse.checked_sub(1).ok_or(Errno::IO)?;
+        let countdown = &mut world.disks[self.disk].fails_after;
+        let fails = *countdown == Some(0);
+        *countdown = countdown.and_then(|left| left.checked_sub(1));
+        match fails {
+            true => Err(Errno::IO.into()),
+            false => Ok(world),
+        }
+    }
+
+    fn find(&self, world: &World, name: &str) -> io::Result<usize> {
+        Ok(*world.disks[self.disk].entries.get(name).ok_or(Errno::NOENT)?)
+    }
+}
+
+impl Store for Opened {
+    fn lock(&self, _: bool) -> io::Result<()> {
+        Ok(())
+    }
+
+    fn unlock(&self) {}
+
+    fn list(&self) -> io::Result<Vec<String>> {
+        Ok(self.world()?.disks[self.disk].entries.keys().cloned().collect())
+    }
+
+    fn len(&self, name: &str) -> io::Result<u64> {
+        let world = self.world()?;
+        Ok(world.files[self.find(&world, name)?].bytes.len() as u64)
+    }
+
+    fn read(&self, name: &str, offset: u64, buf: &mut [u8]) -> io::Result<usize> {
+        let world = self.world()?;
+        let bytes = &world.files[self.find(&world, name)?].bytes;
+        io::Read::read(&mut bytes.get(offset as usize..).unwrap_or_default(), buf)
+    }
+
+    fn writer(&self, name: &str, create: bool) -> io::Result<Box<dyn Writer>> {
+        let mut world = self.changing()?;
+        if create && self.find(&world, name).is_err() {
+            let file = world.files.len();
+            world.files.push(File::default());
+            world.disks[self.disk].change(vec![(name.into(), Some(file))]);
+        }
+        Ok(Box::new((self.clone(), self.find(&world, name)?)))
+    }
+
+    fn rename(&self, from: &str, to: &str) -> io::Result<()> {
+        let mut world = self.changing()?;
+        let file = self.find(&world, from)?;
+        world.disks[self.disk].change(vec![(from.into(), None), (to.into(), Some(file))]);
+        Ok(())
+    }
+
+    fn remove(&self, name: &str) -> io::Result<()> {
+        self.changing()?.disks[self.disk].change(vec![(name.into(), None)]);
+        Ok(())
+    }
+
+    fn sync_dir(&self) -> io::Result<()> {
+        let disk = &mut self.changing()?.disks[self.disk];
+        disk.unsynced.clear();
+        disk.durable_entries = disk.entries.clone();
+        Ok(())
+    }
+
+    fn check(&self) -> io::Result<()> {
+        self.world().map(drop)
+    }
+
+    fn space(&self) -> io::Result<Space> {
+        Ok(Space {
+            filesystem: self.disk as u64,
+            free_bytes: 8 << 20,
+            free_files: 1000,
+        })
+    }
+}
+
+impl Writer for (Opened, usize) {
+    fn write(&self, offset: u64, parts: &[&[u8]]) -> io::Result<()> {
+        let file = &mut self.0.changing()?.files[self.1];
+        let (start, data) = (offset as usize, parts.concat());
+        let end = start + data.len();
+        file.bytes.resize(file.bytes.len().max(end), 0);
+        file.undo.push((start, file.bytes[start..end].to_vec()));
+        file.bytes[start..end].copy_from_slice(&data);
+        Ok(())
+    }
+
+    fn truncate(&self, len: u64) -> io::Result<()> {
+        let file = &mut self.0.changing()?.files[self.1];
+        file.bytes.resize(len as usize, 0);
+        file.durable_len = file.durable_len.min(len as usize);
+        Ok(())
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        let outcome = self.0.changing().map(drop);
+        let world = &mut *self.0.world.lock();
+        let file = &mut world.files[self.1];
+        if outcome.is_ok() {
+            file.undo.clear();
+            file.durable_len = file.bytes.len();
+        } else if world.fuse > 0 {
+            // A failed sync drops the writes, and the next one would report success.
+            file.lose_unsynced(&mut world.rng);
+        }
+        outcome
+    }
+}

@@ -1,0 +1,264 @@
+//! The production code on simulated disks, checked against a model.
+//!
+//! Each seed runs several lives of a pool. A life opens it, repairs it, and does random work
+//! while disks fail, leave and rot, until the process dies at a random change of some disk. The
+//! power may then be cut. With as many more disks taken away as the code allows, the tree must be
+//! one that existed since the last sync.
+//!
+//! `FRFS_SEEDS=FIRST..END` chooses the seeds, and replays a failure.
+
+mod machine;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::io;
+use std::rc::Rc;
+use std::sync::Arc;
+
+use fastrand::Rng;
+
+use crate::code::{Code, Redundancy};
+use crate::fs::cleaner::Urgency;
+use crate::fs::{Ino, NewNode, ROOT, Rename, SetAttr};
+use crate::report::PoolState;
+use crate::{Access, Config, Fs};
+use machine::{Simulated, World, path_of};
+
+const CODES: [(&str, usize); 5] = [
+    ("petersen", 10),
+    ("complete:4", 5),
+    ("complete:3", 3),
+    ("cycle:6", 5),
+    ("complete:5", 9),
+];
+
+type Model = BTreeMap<Vec<u8>, Rc<Vec<u8>>>;
+
+struct Run {
+    rng: Rng,
+    machine: Simulated,
+    config: Config,
+    tolerates: usize,
+    /// The trees that have existed since the last sync. The last is the present one.
+    trees: Vec<Model>,
+    /// Disks that have been harmed since the pool was last whole.
+    harmed: BTreeSet<usize>,
+    rotten: bool,
+}
+
+fn read_tree(fs: &Fs) -> Model {
+    let mut files = Vec::new();
+    let visit = |name: &[u8], _, stat: &crate::fs::Stat| {
+        files.push((name.to_vec(), stat.ino));
+        true
+    };
+    fs.read_dir(ROOT, 2, false, visit).unwrap();
+    let read = |(name, ino)| (name, Rc::new(fs.read(ino, 0, usize::MAX).unwrap()));
+    files.into_iter().map(read).collect()
+}
+
+fn find(fs: &Fs, name: &[u8]) -> Ino {
+    let ino = fs.lookup(ROOT, name).unwrap().ino;
+    fs.forget(ino, 1);
+    ino
+}
+
+impl Run {
+    fn new(seed: u64) -> Run {
+        let (spec, data_packets) = CODES[seed as usize % CODES.len()];
+        let code = Code::build(spec, None, Redundancy::DataPackets(data_packets)).unwrap();
+        let disks = code.placement().disks();
+        let run = Run {
+            rng: Rng::with_seed(!seed),
+            machine: World::new(seed, disks),
+            tolerates: code.tolerates(&vec![true; disks]).unwrap(),
+            config: Config::new(code, (0..disks).map(path_of).collect()),
+            trees: vec![Model::new()],
+            harmed: BTreeSet::new(),
+            rotten: false,
+        };
+        Fs::init_on(Arc::new(run.machine.clone()), &run.config).unwrap();
+        run
+    }
+
+    fn open(&self, access: Access) -> Fs {
+        let fs = Fs::open_on(Arc::new(self.machine.clone()), &self.config, access);
+        let fs = fs.unwrap_or_else(|error| panic!("{error}"));
+        assert!(self.trees.contains(&read_tree(&fs)), "a tree that never was, or is too old");
+        fs
+    }
+
+    fn is_alive(&self) -> bool {
+        self.machine.0.lock().fuse > 0
+    }
+
+    /// A disk that can be harmed without exceeding what the code tolerates.
+    fn victim(&mut self) -> Option<usize> {
+        let disk = self.rng.usize(..self.config.disks.len());
+        (self.harmed.len() < self.tolerates && self.harmed.insert(disk)).then_some(disk)
+    }
+
+    fn harm(&mut self) {
+        let Some(disk) = self.victim() else { return };
+        let mut world = self.machine.0.lock();
+        match self.rng.u8(..6) {
+            0 => world.disks[disk].wipe(),
+            1 => world.disks[disk].away = true,
+            2 => {
+                world.rot(disk);
+                self.rotten = true;
+            }
+            _ => world.disks[disk].fails_after = Some(self.rng.u64(..12)),
+        }
+    }
+
+    fn heal(&mut self, fs: &Fs) {
+        for disk in &mut self.machine.0.lock().disks {
+            (disk.away, disk.fails_after) = (false, None);
+        }
+        let repaired = fs.repair(false);
+        let scrubbed = (self.rotten || self.rng.u8(..4) == 0).then(|| fs.scrub());
+        if !self.is_alive() {
+            return;
+        }
+        assert_eq!(repaired.unwrap().lost_files, [""; 0]);
+        if let Some(report) = scrubbed.map(Result::unwrap) {
+            assert_eq!(report.errors_found, report.errors_fixed);
+            assert!(self.rotten || report.errors_found == 0, "repair left a bad block");
+        }
+        let status = fs.status();
+        assert_eq!(status.state, PoolState::Healthy, "{status:#?}");
+        assert_eq!(status.tolerates, self.tolerates);
+        self.harmed.clear();
+        self.rotten = false;
+    }
+
+    fn change_a_file(&mut self, fs: &Fs) -> io::Result<()> {
+        let mut tree = self.trees.last().unwrap().clone();
+        let (name, other) = (vec![self.rng.u8(b'a'..b'e')], vec![self.rng.u8(b'a'..b'f')]);
+        match (tree.get(&name).cloned(), self.rng.u8(..12)) {
+            (None, _) => {
+                let mode = libc::S_IFREG | 0o644;
+                fs.forget(fs.create(ROOT, &name, NewNode { mode, ..NewNode::default() })?.ino, 1);
+                tree.insert(name, Rc::default());
+            }
+            (Some(_), 0) => {
+                fs.unlink(ROOT, &name)?;
+                tree.remove(&name);
+            }
+            (Some(bytes), 1) => {
+                fs.rename(ROOT, &name, ROOT, &other, Rename::Replace)?;
+                tree.remove(&name);
+                tree.insert(other, bytes);
+            }
+            (Some(_), 2) => {
+                let len = self.rng.usize(..100_000);
+                let size = Some(len as u64);
+                fs.set_attr(find(fs, &name), SetAttr { size, ..SetAttr::default() })?;
+                Rc::make_mut(tree.get_mut(&name).unwrap()).resize(len, 0);
+            }
+            (Some(_), size) => {
+                let mut data = vec![0; self.rng.usize(1..if size < 6 { 200_000 } else { 9000 })];
+                self.rng.fill(&mut data);
+                let offset = self.rng.usize(..100_000);
+                fs.write(find(fs, &name), offset as u64, &data)?;
+                let bytes = Rc::make_mut(tree.get_mut(&name).unwrap());
+                bytes.resize(bytes.len().max(offset + data.len()), 0);
+                bytes[offset..offset + data.len()].copy_from_slice(&data);
+            }
+        }
+        self.trees.push(tree);
+        Ok(())
+    }
+
+    fn sync(&mut self, fs: &Fs) -> io::Result<()> {
+        fs.sync()?;
+        self.trees.drain(..self.trees.len() - 1);
+        Ok(())
+    }
+
+    fn step(&mut self, fs: &Fs) -> io::Result<()> {
+        match self.rng.u8(..32) {
+            0..=6 => self.sync(fs)?,
+            7 => fs.checkpoint()?,
+            8 => drop(fs.clean(Urgency::Full)?),
+            9 => fs.pool.flush()?,
+            10 | 11 => fs.pool.remove_retired(),
+            12 | 13 => self.harm(),
+            14 => self.heal(fs),
+            15 => assert!(read_tree(fs) == *self.trees.last().unwrap(), "wrong bytes"),
+            _ => self.change_a_file(fs)?,
+        }
+        Ok(())
+    }
+
+    fn live(&mut self) {
+        let span = self.config.disks.len() as u64 * if self.rng.bool() { 60 } else { 250 };
+        self.machine.0.lock().fuse = self.rng.u64(..span);
+        let fs = self.open(Access::ReadWrite);
+        if self.rng.bool() {
+            self.heal(&fs);
+        }
+        // A pool that has not been writable has not settled whether its last commit counts.
+        if fs.pool.is_writable() {
+            self.trees = vec![read_tree(&fs)];
+            for _ in 0..40 {
+                let result = self.step(&fs);
+                if !self.is_alive() {
+                    break;
+                }
+                assert!(result.is_ok() || !self.harmed.is_empty(), "{result:?}");
+            }
+            if self.rng.u8(..4) == 0 && fs.close().is_ok() {
+                self.trees.drain(..self.trees.len() - 1);
+            }
+        }
+        drop(fs);
+        if self.rng.u8(..4) > 0 {
+            self.machine.0.lock().cut_power();
+        }
+    }
+
+    fn check_with_the_most_losses(&mut self) {
+        let mut gone = self.harmed.clone();
+        while gone.len() < self.tolerates {
+            gone.insert(self.rng.usize(..self.config.disks.len()));
+        }
+        let set_away = |away: &[bool]| -> Vec<bool> {
+            let disks = &mut self.machine.0.lock().disks;
+            let swap = |(disk, &away): (&mut machine::Drive, _)| std::mem::replace(&mut disk.away, away);
+            disks.iter_mut().zip(away).map(swap).collect()
+        };
+        let away: Vec<_> = (0..self.config.disks.len()).map(|d| gone.contains(&d)).collect();
+        let before = set_away(&away);
+        self.open(Access::ReadOnly);
+        set_away(&before);
+    }
+}
+
+fn run_seeds(share: u64) {
+    let seeds = std::env::var("FRFS_SEEDS").unwrap_or("0..1000".into());
+    let (first, end) = seeds.split_once("..").expect("FRFS_SEEDS is FIRST..END");
+    for seed in (first.parse().unwrap()..end.parse::<u64>().unwrap()).filter(|s| s % 2 == share) {
+        let outcome = std::panic::catch_unwind(|| {
+            let mut run = Run::new(seed);
+            for _ in 0..5 {
+                run.live();
+                run.check_with_the_most_losses();
+                if run.rng.u8(..3) == 0 {
+                    run.harm();
+                }
+            }
+        });
+        assert!(outcome.is_ok(), "replay with FRFS_SEEDS={seed}..{}", seed + 1);
+    }
+}
+
+#[test]
+fn even_seeds_keep_the_promises() {
+    run_seeds(0);
+}
+
+#[test]
+fn odd_seeds_keep_the_promises() {
+    run_seeds(1);
+}

@@ -1,0 +1,153 @@
+//! Disks that are unmounted, shuffled, stale, full, read-only or rotten.
+
+use crate::harness::{BY_HAND, PETERSEN, Pool, eventually};
+
+/// A pool with a filesystem of its own for each disk.
+fn on_tmpfs(settings: &str, size: &str) -> Pool {
+    let mut pool = Pool::planned(settings, 10);
+    pool.sh(&format!("for d in $(seq 0 9); do mkdir d$d; mount -t tmpfs -o size={size} none d$d; done"));
+    pool.sh("frfs init pool.toml");
+    pool.mount();
+    pool
+}
+
+/// Overwrites a block in the middle of the largest segment file of each disk.
+fn rot(pool: &Pool, disks: &str, blocks: u32) {
+    pool.sh(&format!(
+        "for d in {disks}; do dd if=/dev/urandom of=$(ls -S $d/*.seg | sed -n 1p) bs=4k seek=200 \
+         count={blocks} conv=notrunc,fsync status=none; done"
+    ));
+}
+
+#[test]
+fn nothing_lands_on_the_mount_point_of_an_unmounted_drive() {
+    let mut pool = on_tmpfs(PETERSEN, "64m");
+    pool.sh("umount -l d2");
+    for _live_then_before_mounting in 0..2 {
+        pool.fill(4);
+        pool.sh("sleep 2");
+        assert_eq!(pool.report("repair").0, 3);
+        assert_eq!(pool.disk_state("d2"), "missing");
+        assert_eq!(pool.sh("ls -A d2"), "");
+        pool.remount();
+    }
+    pool.sh("mount -t tmpfs none d2");
+    pool.wait_until_healthy();
+    pool.verify();
+}
+
+#[test]
+fn shuffled_disks_need_no_repair() {
+    let mut pool = Pool::mounted(BY_HAND, 10);
+    pool.fill(4);
+    pool.unmount();
+    pool.sh("mv d0 x; mv d7 d0; mv d3 d7; mv x d3");
+    assert_eq!(pool.report("status").0, 0);
+    assert_eq!(pool.report("repair").1["bytes_written"], 0);
+    pool.mount();
+    pool.verify();
+}
+
+#[test]
+fn a_stale_disk_gets_only_the_difference() {
+    let mut pool = Pool::mounted(BY_HAND, 10);
+    pool.fill(60);
+    pool.sh("echo old > mnt/a; echo doomed > mnt/b; sync mnt; mv d1 away");
+    pool.sh("rm mnt/b; mv mnt/a mnt/c; echo new > mnt/c");
+    pool.remount();
+    pool.sh("mv away d1");
+    let (code, report) = pool.report("repair");
+    assert_eq!(code, 0);
+    assert!((1..2 << 20).contains(&report["bytes_written"].as_u64().unwrap()), "{report}");
+    pool.unmount();
+    pool.sh("rm -rf d[5-9]");
+    pool.mount();
+    pool.verify();
+    assert_eq!(pool.sh("ls mnt; cat mnt/c"), "big\nc\nlinux\nnew");
+}
+
+#[test]
+fn a_minority_is_written_only_by_force_and_never_merged() {
+    let mut pool = Pool::mounted("code = 'complete:5'\ndata_packets = 7\nauto_repair = false\n", 5);
+    pool.unmount();
+    pool.sh("mkdir away; mv d3 d4 away");
+    pool.mount();
+    pool.sh("echo majority > mnt/file");
+    pool.unmount();
+    pool.sh("mv away/* .; mv d0 d1 d2 away; frfs mount pool.toml mnt");
+    pool.refuses("echo minority > mnt/file", 1, "Read-only");
+    pool.sh("frfs unmount mnt; frfs mount pool.toml mnt --force; echo minority > mnt/file");
+    pool.sh("frfs unmount mnt; mv away/* .; md5sum d3/* d4/* > sums");
+    pool.mount();
+    assert_eq!(pool.report("repair").0, 3);
+    assert_eq!(pool.disk_state("d3"), "diverged");
+    assert_eq!(pool.sh("cat mnt/file; md5sum --quiet -c sums"), "majority");
+}
+
+#[test]
+fn a_full_pool_says_so_and_can_still_delete() {
+    let mut pool = on_tmpfs(PETERSEN, "32m");
+    let free = |pool: &Pool| pool.sh("df -B1 --output=avail mnt | tail -1").parse::<u64>().unwrap();
+    let promised = free(&pool);
+    pool.refuses("dd if=/dev/urandom of=mnt/fill bs=64k", 1, "No space left");
+    let written: u64 = pool.sh("sync mnt/fill; stat -c %s mnt/fill").parse().unwrap();
+    assert!(written.abs_diff(promised) < promised / 10, "{written} of {promised}");
+    let sum = pool.sh("md5sum mnt/fill");
+    pool.remount();
+    assert_eq!((pool.report("status").0, pool.sh("md5sum mnt/fill")), (0, sum));
+    pool.sh("truncate -s 50m mnt/fill");
+    pool.sh("fio --name=fill --filename=mnt/fill --rw=randwrite --bs=8k --size=50m --loops=4 --verify=crc32c");
+    pool.sh("rm mnt/fill");
+    eventually("the space", || free(&pool) > promised * 9 / 10);
+}
+
+#[test]
+fn writes_go_on_past_a_read_only_disk() {
+    let pool = on_tmpfs(PETERSEN, "64m");
+    pool.sh("mount -o remount,ro d6");
+    pool.fill(4);
+    assert_eq!(pool.disk_state("d6"), "faulted");
+    pool.sh("mount -o remount,rw d6");
+    pool.wait_until_healthy();
+}
+
+#[test]
+fn too_many_losses_give_errors_until_the_disks_return() {
+    let mut pool = Pool::mounted(PETERSEN, 10);
+    pool.sh("echo one > mnt/log; sync mnt/log; mkdir away; mv d[0-6] away");
+    assert!(!pool.run("echo two >> mnt/log; sync mnt/log").status.success());
+    pool.sh("mv away/* .");
+    pool.wait_until_healthy();
+    eventually("writes", || pool.run("echo three >> mnt/log; sync mnt/log").status.success());
+    pool.remount();
+    assert_eq!(pool.sh("grep -v two mnt/log"), "one\nthree");
+}
+
+#[test]
+fn scrub_mends_rot_and_the_counts_persist() {
+    let mut pool = Pool::mounted(BY_HAND, 10);
+    pool.fill(30);
+    pool.unmount();
+    rot(&pool, "d0 d1 d2 d3", 150);
+    let (code, report) = pool.report("scrub");
+    assert_eq!((code, &report["errors_found"], &report["errors_fixed"]), (0, &600.into(), &600.into()));
+    assert_eq!(pool.report("status").1["disks"][0]["errors"]["checksum"], 150);
+    pool.sh("rm -rf d[5-9]");
+    pool.mount();
+    pool.verify();
+}
+
+#[test]
+fn a_file_beyond_recovery_is_named_and_gives_eio() {
+    let mut pool = Pool::mounted(BY_HAND, 10);
+    pool.fill(30);
+    pool.unmount();
+    rot(&pool, "d[0-8]", 400);
+    pool.sh("rm -rf d9");
+    let (code, report) = pool.report("repair");
+    assert_eq!((code, &report["lost_files"]), (4, &serde_json::json!(["/big"])));
+    pool.mount();
+    pool.refuses("cmp big mnt/big", 2, "Input/output error");
+    pool.sh("diff -r /usr/include/linux mnt/linux; rm mnt/big");
+    pool.wait_until_healthy();
+}

@@ -1,0 +1,8 @@
+//! Tests on real mounts. They need root and the tools that `scripts/test.sh` installs.
+
+mod disks;
+mod harness;
+mod programs;
+mod refusals;
+mod repair;
+mod store;

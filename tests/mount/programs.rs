@@ -1,0 +1,69 @@
+//! Outside suites, and real programs.
+
+use crate::harness::{BY_HAND, PETERSEN, Pool};
+
+#[test]
+fn pjdfstest_passes() {
+    let pool = Pool::mounted(PETERSEN, 10);
+    let summary = pool.sh("pjdfstest -c $SUITES/pjdfstest.toml -p $PWD/mnt | tail -n 400");
+    let words: Vec<_> = summary.lines().last().unwrap().split([' ', ',']).collect();
+    let count = |kind| words[words.iter().position(|&word| word == kind).unwrap() - 1].parse::<u32>();
+    assert_eq!(count("failed"), Ok(0), "{summary}");
+    assert!(count("passed").unwrap() >= 383, "{summary}");
+}
+
+#[test]
+fn fsx_passes_healthy_degraded_and_during_a_rebuild() {
+    let operations = std::env::var("FRFS_FSX_OPERATIONS").unwrap_or("1000".into());
+    let fsx = |seed| format!("fsx -f $SUITES/fsx.toml -N {operations} -S {seed} -P . mnt/fsx{seed}");
+    let pool = Pool::mounted(BY_HAND, 10);
+    pool.fill(100);
+    pool.sh(&fsx(1));
+    pool.sh(&format!("rm -rf d0 d1 d2; {}", fsx(2)));
+    pool.sh(&format!("{} & frfs repair pool.toml; wait $!", fsx(3)));
+}
+
+#[test]
+fn rsync_finds_no_difference_after_a_remount() {
+    let mut pool = Pool::mounted(PETERSEN, 10);
+    pool.sh(
+        "mkdir -p src/dir; cd src; setfacl -dm u:daemon:rwx dir; echo a > dir/a; ln dir/a b
+         ln -s dir/a link; mkfifo fifo; mknod null c 1 3; truncate -s 1g sparse; echo end >> sparse
+         echo x > $'\\xff\\xfe'; setfattr -n user.k -v v b; chown daemon b; chmod 4751 b
+         touch -d '1960-01-01 00:00:00.123456789' b; rsync -aHAXS ./ ../mnt/src/",
+    );
+    pool.remount();
+    assert_eq!(pool.sh("rsync -aHAXSnci src/ mnt/src/"), "");
+    pool.sh("test mnt/src/b -ef mnt/src/dir/a; test $(stat -c %b mnt/src/sparse) -lt 100");
+    pool.sh("touch mnt/src/dir/new; getfacl mnt/src/dir/new | grep user:daemon:rwx");
+}
+
+#[test]
+fn sqlite_and_git_work() {
+    let mut pool = Pool::mounted(PETERSEN, 10);
+    pool.sh(
+        "sqlite3 mnt/db 'pragma journal_mode=wal; create table t(x)'
+         insert() { (echo .timeout 60000; seq -f 'insert into t values(%g);' 200) | sqlite3 mnt/db; }
+         insert & insert; wait $!
+         install -d -o nobody mnt/home; cd mnt/home
+         setpriv --reuid nobody --regid nogroup --clear-groups env HOME=$PWD PATH=/usr/bin sh -ec '
+           git init -q a; cp -r /usr/include/linux a; git -C a add .
+           git -C a -c user.name=test -c user.email=test@example.org commit -qm all
+           git clone -q a b; git -C b gc -q'",
+    );
+    pool.remount();
+    assert_eq!(pool.sh("sqlite3 mnt/db 'pragma integrity_check; select count(*) from t'"), "ok\n400");
+    pool.sh("setpriv --reuid nobody env HOME=/ PATH=/usr/bin git -C mnt/home/b fsck --strict");
+}
+
+#[test]
+fn listing_an_idle_pool_touches_no_disk() {
+    let mut pool = Pool::mounted(PETERSEN, 10);
+    pool.fill(1);
+    pool.remount();
+    pool.sh("sleep 5");
+    let counters = |pool: &Pool| ["read_bytes", "write_bytes"].map(|name| pool.counter("io", name));
+    let before = counters(&pool);
+    pool.sh("ls -lR mnt; sleep 3");
+    assert_eq!(counters(&pool), before);
+}
