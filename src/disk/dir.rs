@@ -309,7 +309,11 @@ impl Store for Dir {
         Ok(Space {
             filesystem: self.identity.0,
             free_bytes: stat.f_bavail.saturating_mul(stat.f_frsize),
-            free_files: if counts_files { stat.f_favail } else { u64::MAX },
+            free_files: if counts_files {
+                stat.f_favail
+            } else {
+                u64::MAX
+            },
         })
     }
 }

@@ -221,9 +221,10 @@ impl Manifest {
             && (1..=64).contains(&self.layouts.len())
             && self.layouts.iter().all(layout_fits)
             && journals.all(|journal| has_layout(journal.layout))
-            && self.journals.windows(2).all(|pair| {
-                pair[0].rows.is_some() && pair[0].id < pair[1].id
-            })
+            && self
+                .journals
+                .windows(2)
+                .all(|pair| pair[0].rows.is_some() && pair[0].id < pair[1].id)
     }
 }
 

@@ -22,9 +22,13 @@ pub struct Acl {
 
 impl Acl {
     pub fn parse(bytes: &[u8]) -> Option<Acl> {
-        let entries = bytes.strip_prefix(&VERSION).filter(|e| e.len() % ENTRY_BYTES == 0)?;
+        let entries = bytes
+            .strip_prefix(&VERSION)
+            .filter(|e| e.len() % ENTRY_BYTES == 0)?;
         let find = |tag| {
-            let at = entries.chunks(ENTRY_BYTES).position(|entry| entry[..2] == [tag, 0])?;
+            let at = entries
+                .chunks(ENTRY_BYTES)
+                .position(|entry| entry[..2] == [tag, 0])?;
             Some(VERSION.len() + at * ENTRY_BYTES + 2)
         };
         Some(Acl {
@@ -61,6 +65,10 @@ impl Acl {
 pub fn follow_mode(tree: &mut Tree, ino: Ino, mode: u32) {
     if let Some(mut acl) = Acl::of(tree, ino, ACCESS) {
         acl.set_permissions(mode);
-        tree.change(Record::Xattr { ino, name: ACCESS, value: acl.extended() });
+        tree.change(Record::Xattr {
+            ino,
+            name: ACCESS,
+            value: acl.extended(),
+        });
     }
 }

@@ -74,7 +74,10 @@ impl Fs {
             cursor = self.state.read().tree.scan(at, note);
         }
         let paths = self.state.read().tree.paths_of(&found);
-        paths.iter().map(|path| path_text(OsStr::from_bytes(path).as_ref())).collect()
+        paths
+            .iter()
+            .map(|path| path_text(OsStr::from_bytes(path).as_ref()))
+            .collect()
     }
 
     /// Where a file's bytes are: up to `limit` runs, from `offset`.

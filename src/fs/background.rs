@@ -68,7 +68,10 @@ impl Fs {
         self.every_tick(false, move |fs| {
             fs.pool.look();
             let status = fs.pool.status();
-            let states = Some((status.state, status.disks.iter().map(|d| d.state).collect::<Vec<_>>()));
+            let states = Some((
+                status.state,
+                status.disks.iter().map(|d| d.state).collect::<Vec<_>>(),
+            ));
             if reported != states {
                 reported = states;
                 on_change(&fs.complete(status));
@@ -79,11 +82,14 @@ impl Fs {
 
     fn every_tick(self: &Arc<Self>, wakeable: bool, mut work: impl FnMut(&Fs) + Send + 'static) {
         let fs = self.clone();
-        self.background.threads.lock().push(std::thread::spawn(move || {
-            while fs.background.sleep(wakeable) {
-                work(&fs);
-            }
-        }));
+        self.background
+            .threads
+            .lock()
+            .push(std::thread::spawn(move || {
+                while fs.background.sleep(wakeable) {
+                    work(&fs);
+                }
+            }));
     }
 
     /// Errors are left to the operations that they concern; the work is tried again.

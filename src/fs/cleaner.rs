@@ -79,7 +79,9 @@ impl Fs {
     fn choose_victims(&self, cleaning: &mut Cleaning, urgency: Urgency) -> BTreeSet<SegmentId> {
         let (segments, usage) = (self.pool.data_segments(), self.pool.usage());
         let tree = &self.state.read().tree;
-        cleaning.unreadable.retain(|&id, &mut live| tree.live_in(id) == live);
+        cleaning
+            .unreadable
+            .retain(|&id, &mut live| tree.live_in(id) == live);
         let row_bytes = self.pool.row_bytes();
         let dead_32nds = match urgency {
             Urgency::Busy => 24,
@@ -92,7 +94,9 @@ impl Fs {
             .filter(|(s, live)| s.ailing || (s.bytes - live) * 32 >= s.bytes * dead_32nds)
             .collect();
         candidates.sort_by_key(|&(s, live)| (!s.ailing, live * 1024 / s.bytes.max(1)));
-        let room = usage.free_bytes.saturating_sub(self.journal_reserve_bytes(tree, &usage));
+        let room = usage
+            .free_bytes
+            .saturating_sub(self.journal_reserve_bytes(tree, &usage));
         let mut budget = room.min(2 * usage.segment_limit_bytes);
         let (mut victims, mut gain, mut ailing) = (BTreeSet::new(), 0, false);
         for (segment, live) in candidates {
@@ -124,7 +128,9 @@ impl Fs {
                 Some((ino, extent, source, vec![0; extent.len as usize]))
             })
             .collect();
-        let requests = moves.iter_mut().map(|(.., source, bytes)| (source.clone(), &mut bytes[..]));
+        let requests = moves
+            .iter_mut()
+            .map(|(.., source, bytes)| (source.clone(), &mut bytes[..]));
         let filled = self.pool.read_each(requests.collect());
         let mut state = self.state.write();
         super::ensure(self.pool.is_writable(), rustix::io::Errno::ROFS)?;
@@ -134,7 +140,10 @@ impl Fs {
             };
             let stream = streams::for_moved(*ino, extents.bytes(), old.len);
             let unchanged = |now: &Extent| old.within(&(now.offset..now.end())) == Some(*now);
-            let parts: Vec<_> = extents.within(old.offset..old.end()).filter(unchanged).collect();
+            let parts: Vec<_> = extents
+                .within(old.offset..old.end())
+                .filter(unchanged)
+                .collect();
             for part in parts {
                 let data = &bytes[(part.offset - old.offset) as usize..][..part.len as usize];
                 self.place(&mut state.tree, stream, *ino, part.offset, data);

@@ -113,7 +113,10 @@ impl Fs {
 
     /// The journal's size at which a checkpoint begins, however busy the pool is.
     pub(super) fn journal_limit_bytes(&self, tree: &Tree, usage: &crate::pool::Usage) -> u64 {
-        let slack = usage.segment_limit_bytes.min(64 << 20).max(8 * self.pool.row_bytes());
+        let slack = usage
+            .segment_limit_bytes
+            .min(64 << 20)
+            .max(8 * self.pool.row_bytes());
         slack + 2 * self.checkpoint_bytes(tree, usage)
     }
 }

@@ -73,9 +73,21 @@ impl Fs {
     }
 
     /// Appends `data` to a stream, and points a range of a file at it.
-    pub(super) fn place(&self, tree: &mut Tree, stream: Stream, ino: Ino, mut offset: u64, data: &[u8]) {
+    pub(super) fn place(
+        &self,
+        tree: &mut Tree,
+        stream: Stream,
+        ino: Ino,
+        mut offset: u64,
+        data: &[u8],
+    ) {
         for (address, len) in self.pool.append(stream, data) {
-            tree.change(Record::Extent { ino, offset, len, address });
+            tree.change(Record::Extent {
+                ino,
+                offset,
+                len,
+                address,
+            });
             offset += u64::from(len);
         }
     }
@@ -123,7 +135,14 @@ impl Fs {
     }
 
     /// Copies some of a range, and returns how much. As `copy_file_range(2)`.
-    pub fn copy_range(&self, from: Ino, from_offset: u64, to: Ino, to_offset: u64, len: u64) -> io::Result<u64> {
+    pub fn copy_range(
+        &self,
+        from: Ino,
+        from_offset: u64,
+        to: Ino,
+        to_offset: u64,
+        len: u64,
+    ) -> io::Result<u64> {
         let data = self.read(from, from_offset, len.min(MAX_COPY_BYTES) as usize)?;
         self.write(to, to_offset, &data)?;
         Ok(data.len() as u64)

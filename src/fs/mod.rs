@@ -87,7 +87,12 @@ impl Fs {
 
     pub(crate) fn init_on(machine: Arc<dyn Machine>, config: &Config) -> Result<()> {
         pool::init(&machine, &config.code, &config.disks, config.disk_timeout)?;
-        let fs = Fs::load(machine, &config.disks, None, settings(config, Access::ReadWrite))?;
+        let fs = Fs::load(
+            machine,
+            &config.disks,
+            None,
+            settings(config, Access::ReadWrite),
+        )?;
         fs.pool.begin();
         let now = Time::now();
         let attr = Attr {
@@ -120,7 +125,11 @@ impl Fs {
         Fs::open_on(host(), config, access)
     }
 
-    pub(crate) fn open_on(machine: Arc<dyn Machine>, config: &Config, access: Access) -> Result<Fs> {
+    pub(crate) fn open_on(
+        machine: Arc<dyn Machine>,
+        config: &Config,
+        access: Access,
+    ) -> Result<Fs> {
         let settings = settings(config, access);
         Fs::load(machine, &config.disks, Some(&config.code), settings)?.begin(access)
     }
@@ -136,9 +145,16 @@ impl Fs {
         Fs::load(host(), disks, None, settings)?.begin(Access::ReadOnly)
     }
 
-    fn load(machine: Arc<dyn Machine>, disks: &[PathBuf], code: Option<&Code>, settings: Settings) -> Result<Fs> {
+    fn load(
+        machine: Arc<dyn Machine>,
+        disks: &[PathBuf],
+        code: Option<&Code>,
+        settings: Settings,
+    ) -> Result<Fs> {
         let mut state = State::default();
-        let pool = Pool::open(machine, disks, code, settings, &mut |r| state.tree.replay(r))?;
+        let pool = Pool::open(machine, disks, code, settings, &mut |r| {
+            state.tree.replay(r)
+        })?;
         Ok(Fs {
             pool,
             state: RwLock::new(state),
@@ -151,7 +167,9 @@ impl Fs {
     fn begin(mut self, access: Access) -> Result<Fs> {
         let state = self.state.get_mut();
         if state.tree.get(ROOT).and_then(Inode::directory).is_none() {
-            return Err(self.pool.unreadable("it has no root, so `frfs init` did not finish"));
+            return Err(self
+                .pool
+                .unreadable("it has no root, so `frfs init` did not finish"));
         }
         if access != Access::ReadOnly {
             // Files that were open at a crash, or at an unmount.
@@ -183,7 +201,11 @@ impl Fs {
     }
 
     /// Runs an operation that takes up to `bytes` of space, or 0 if it must work in a full pool.
-    fn modify<T>(&self, bytes: u64, change: impl FnOnce(&mut State) -> io::Result<T>) -> io::Result<T> {
+    fn modify<T>(
+        &self,
+        bytes: u64,
+        change: impl FnOnce(&mut State) -> io::Result<T>,
+    ) -> io::Result<T> {
         let mut state = self.admit(bytes)?;
         let result = change(&mut state)?;
         state.changes += 1;

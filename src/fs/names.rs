@@ -55,7 +55,8 @@ fn find(tree: &Tree, dir: Ino, name: &[u8]) -> io::Result<Option<Ino>> {
 }
 
 fn is_directory(tree: &Tree, ino: Ino) -> bool {
-    tree.get(ino).is_some_and(|inode| inode.directory().is_some())
+    tree.get(ino)
+        .is_some_and(|inode| inode.directory().is_some())
 }
 
 fn refer(tree: &Tree, ino: Ino) -> io::Result<Stat> {
@@ -71,7 +72,12 @@ fn set_entry(tree: &mut Tree, dir: Ino, name: &[u8], to: Option<Ino>) -> io::Res
     let [gained, lost] = [to, old].map(|ino| u32::from(ino.is_some_and(|i| is_directory(tree, i))));
     let now = Time::now();
     tree.change(match to {
-        Some(ino) => Record::Entry { dir, name, position, ino },
+        Some(ino) => Record::Entry {
+            dir,
+            name,
+            position,
+            ino,
+        },
         None => Record::NoEntry { dir, name },
     });
     tree.touch(dir, |attr| {
@@ -90,14 +96,19 @@ fn set_entry(tree: &mut Tree, dir: Ino, name: &[u8], to: Option<Ino>) -> io::Res
 /// Accounts for a name that an inode has lost.
 fn drop_link(tree: &mut Tree, ino: Ino) {
     tree.touch(ino, |attr| {
-        attr.links = if attr.is(libc::S_IFDIR) { 0 } else { attr.links.saturating_sub(1) };
+        attr.links = if attr.is(libc::S_IFDIR) {
+            0
+        } else {
+            attr.links.saturating_sub(1)
+        };
         attr.ctime = Time::now();
     });
     free_if_unused(tree, ino);
 }
 
 fn free_if_unused(tree: &mut Tree, ino: Ino) -> bool {
-    let unused = (tree.get(ino)).is_some_and(|i| i.attr.links == 0 && i.references.load(SeqCst) == 0);
+    let unused =
+        (tree.get(ino)).is_some_and(|i| i.attr.links == 0 && i.references.load(SeqCst) == 0);
     if unused {
         tree.change(Record::Gone { ino });
     }
@@ -106,7 +117,10 @@ fn free_if_unused(tree: &mut Tree, ino: Ino) -> bool {
 
 /// Fails unless `ino` is of the kind that may be removed as a directory, or as anything else.
 fn check_removable(tree: &Tree, ino: Ino, as_directory: bool) -> io::Result<()> {
-    match (tree.get(ino).and_then(|inode| inode.directory()), as_directory) {
+    match (
+        tree.get(ino).and_then(|inode| inode.directory()),
+        as_directory,
+    ) {
         (Some(entries), true) => ensure(entries.is_empty(), Errno::NOTEMPTY),
         (Some(_), false) => Err(Errno::ISDIR.into()),
         (None, wrong) => ensure(!wrong, Errno::NOTDIR),
@@ -129,7 +143,9 @@ fn check_outside(tree: &Tree, mut dir: Ino, ino: Ino) -> io::Result<()> {
 fn make(tree: &mut Tree, dir: Ino, node: NewNode, named: bool) -> io::Result<Ino> {
     use libc::{S_IFBLK, S_IFCHR, S_IFDIR, S_IFIFO, S_IFLNK, S_IFREG, S_IFSOCK};
     let (kind, parent) = (node.mode & libc::S_IFMT, inode(tree, dir)?.attr);
-    let kinds = [S_IFREG, S_IFDIR, S_IFLNK, S_IFIFO, S_IFSOCK, S_IFCHR, S_IFBLK];
+    let kinds = [
+        S_IFREG, S_IFDIR, S_IFLNK, S_IFIFO, S_IFSOCK, S_IFCHR, S_IFBLK,
+    ];
     ensure(kinds.contains(&kind), Errno::INVAL)?;
     ensure(node.target.len() <= MAX_TARGET_BYTES, Errno::NAMETOOLONG)?;
     let inherited = Acl::of(tree, dir, acl::DEFAULT).filter(|_| kind != S_IFLNK);
@@ -155,14 +171,25 @@ fn make(tree: &mut Tree, dir: Ino, node: NewNode, named: bool) -> io::Result<Ino
     };
     tree.change(Record::Inode { ino, attr });
     if kind == S_IFLNK {
-        tree.change(Record::Target { ino, target: node.target });
+        tree.change(Record::Target {
+            ino,
+            target: node.target,
+        });
     }
     if let Some(mut acl) = inherited {
         if kind == S_IFDIR {
-            tree.change(Record::Xattr { ino, name: acl::DEFAULT, value: Some(acl.bytes()) });
+            tree.change(Record::Xattr {
+                ino,
+                name: acl::DEFAULT,
+                value: Some(acl.bytes()),
+            });
         }
         acl.set_permissions(mode);
-        tree.change(Record::Xattr { ino, name: acl::ACCESS, value: acl.extended() });
+        tree.change(Record::Xattr {
+            ino,
+            name: acl::ACCESS,
+            value: acl.extended(),
+        });
     }
     Ok(ino)
 }
@@ -182,7 +209,8 @@ impl Fs {
     /// Drops references. An inode with neither names nor references is freed.
     pub fn forget(&self, ino: Ino, count: u64) {
         let nameless = self.state.read().tree.get(ino).is_some_and(|inode| {
-            let _ = (inode.references).fetch_update(SeqCst, SeqCst, |n| Some(n.saturating_sub(count)));
+            let _ =
+                (inode.references).fetch_update(SeqCst, SeqCst, |n| Some(n.saturating_sub(count)));
             inode.attr.links == 0
         });
         if nameless {
@@ -246,7 +274,14 @@ impl Fs {
     }
 
     /// As `renameat2(2)`.
-    pub fn rename(&self, dir: Ino, name: &[u8], new_dir: Ino, new_name: &[u8], how: Rename) -> io::Result<()> {
+    pub fn rename(
+        &self,
+        dir: Ino,
+        name: &[u8],
+        new_dir: Ino,
+        new_name: &[u8],
+        how: Rename,
+    ) -> io::Result<()> {
         self.modify(0, |state| {
             let tree = &mut state.tree;
             let ino = find(tree, dir, name)?.ok_or(Errno::NOENT)?;
@@ -262,10 +297,14 @@ impl Fs {
                 _ => (None, other),
             };
             swapped.map_or(Ok(()), |other| check_outside(tree, dir, other))?;
-            replaced.map_or(Ok(()), |other| check_removable(tree, other, is_directory(tree, ino)))?;
+            replaced.map_or(Ok(()), |other| {
+                check_removable(tree, other, is_directory(tree, ino))
+            })?;
             set_entry(tree, dir, name, swapped)?;
             set_entry(tree, new_dir, new_name, Some(ino))?;
-            replaced.into_iter().for_each(|other| drop_link(tree, other));
+            replaced
+                .into_iter()
+                .for_each(|other| drop_link(tree, other));
             Ok(())
         })
     }
@@ -291,9 +330,14 @@ impl Fs {
         mut visit: impl FnMut(&[u8], u64, &Stat) -> bool,
     ) -> io::Result<()> {
         let tree = &self.state.read().tree;
-        let dots = [(1, &b"."[..], dir), (2, b"..", inode(tree, dir)?.attr.parent)];
+        let dots = [
+            (1, &b"."[..], dir),
+            (2, b"..", inode(tree, dir)?.attr.parent),
+        ];
         let dots = dots.into_iter().filter(|dot| dot.0 > offset);
-        for (position, name, ino) in dots.chain(directory(tree, dir)?.from(offset.saturating_add(1))) {
+        for (position, name, ino) in
+            dots.chain(directory(tree, dir)?.from(offset.saturating_add(1)))
+        {
             let Some(inode) = tree.get(ino) else { continue };
             if !visit(name, position, &Stat::of(ino, inode)) {
                 break;

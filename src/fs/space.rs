@@ -53,7 +53,8 @@ impl Fs {
 
     /// What the journal may still grow by: to its limit, then a checkpoint and as much again.
     pub(super) fn journal_reserve_bytes(&self, tree: &Tree, usage: &Usage) -> u64 {
-        let to_limit = (self.journal_limit_bytes(tree, usage)).saturating_sub(self.pool.journal_bytes());
+        let to_limit =
+            (self.journal_limit_bytes(tree, usage)).saturating_sub(self.pool.journal_bytes());
         to_limit + 2 * self.checkpoint_bytes(tree, usage) + 8 * self.pool.row_bytes()
     }
 
@@ -63,7 +64,9 @@ impl Fs {
 
     /// What writes may take now.
     pub(super) fn room_bytes(&self, tree: &Tree, usage: &Usage) -> u64 {
-        usage.free_bytes.saturating_sub(self.reserve_bytes(tree, usage))
+        usage
+            .free_bytes
+            .saturating_sub(self.reserve_bytes(tree, usage))
     }
 
     /// Waits until an operation of `bytes` fits, and returns the lock under which it does.
@@ -88,7 +91,8 @@ impl Fs {
             } else if !relieved && state.tree.pending_bytes() > max_pending {
                 drop(state);
                 // A deletion goes ahead regardless: it may be what lets the next commit succeed.
-                self.sync().or_else(|error| if bytes > 0 { Err(error) } else { Ok(()) })?;
+                self.sync()
+                    .or_else(|error| if bytes > 0 { Err(error) } else { Ok(()) })?;
                 relieved = true;
             } else {
                 return Ok(state);

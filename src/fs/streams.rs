@@ -28,7 +28,9 @@ impl Streams {
     pub fn for_write(&mut self, ino: Ino, size: u64, offset: u64, len: u64) -> Stream {
         let known = self.0.iter().rposition(|writer| writer.ino == ino);
         let known = known.map(|at| self.0.remove(at));
-        let run_bytes = known.filter(|w| w.next_offset == offset).map_or(0, |w| w.run_bytes);
+        let run_bytes = known
+            .filter(|w| w.next_offset == offset)
+            .map_or(0, |w| w.run_bytes);
         if self.0.len() == MAX_WRITERS {
             self.0.remove(0);
         }

@@ -19,8 +19,15 @@ const MAX_TOTAL_BYTES: usize = 128 << 10;
 
 /// A file that is changed loses its capabilities.
 pub(super) fn drop_capabilities(tree: &mut Tree, ino: Ino) {
-    if tree.get(ino).is_some_and(|inode| inode.xattrs.contains_key(CAPABILITY)) {
-        tree.change(Record::Xattr { ino, name: CAPABILITY, value: None });
+    if tree
+        .get(ino)
+        .is_some_and(|inode| inode.xattrs.contains_key(CAPABILITY))
+    {
+        tree.change(Record::Xattr {
+            ino,
+            name: CAPABILITY,
+            value: None,
+        });
     }
 }
 
@@ -28,13 +35,21 @@ impl Fs {
     /// The value of an extended attribute.
     pub fn get_xattr(&self, ino: Ino, name: &[u8]) -> io::Result<Vec<u8>> {
         let tree = &self.state.read().tree;
-        Ok(inode(tree, ino)?.xattrs.get(name).ok_or(Errno::NODATA)?.to_vec())
+        Ok(inode(tree, ino)?
+            .xattrs
+            .get(name)
+            .ok_or(Errno::NODATA)?
+            .to_vec())
     }
 
     /// The names of an inode's extended attributes.
     pub fn list_xattrs(&self, ino: Ino) -> io::Result<Vec<Vec<u8>>> {
         let tree = &self.state.read().tree;
-        Ok(inode(tree, ino)?.xattrs.keys().map(|name| name.to_vec()).collect())
+        Ok(inode(tree, ino)?
+            .xattrs
+            .keys()
+            .map(|name| name.to_vec())
+            .collect())
     }
 
     /// As `setxattr(2)`. An access ACL also sets the mode.
@@ -42,8 +57,13 @@ impl Fs {
         ensure((1..=NAME_MAX).contains(&name.len()), Errno::RANGE)?;
         ensure(value.len() <= MAX_VALUE_BYTES, Errno::TOOBIG)?;
         let is_acl = name == acl::ACCESS || name == acl::DEFAULT;
-        ensure(is_acl || NAMESPACES.iter().any(|n| name.starts_with(n)), Errno::OPNOTSUPP)?;
-        let parsed = is_acl.then(|| Acl::parse(value).ok_or(Errno::INVAL)).transpose()?;
+        ensure(
+            is_acl || NAMESPACES.iter().any(|n| name.starts_with(n)),
+            Errno::OPNOTSUPP,
+        )?;
+        let parsed = is_acl
+            .then(|| Acl::parse(value).ok_or(Errno::INVAL))
+            .transpose()?;
         let access = parsed.filter(|_| name == acl::ACCESS);
         self.modify(METADATA_BYTES + 4 * value.len() as u64, |state| {
             let xattrs = &inode(&state.tree, ino)?.xattrs;
@@ -54,7 +74,10 @@ impl Fs {
             let (names, values) = others.fold((name.len() + 1, value.len()), |sum, (n, v)| {
                 (sum.0 + n.len() + 1, sum.1 + v.len())
             });
-            ensure(names <= MAX_VALUE_BYTES && names + values <= MAX_TOTAL_BYTES, Errno::NOSPC)?;
+            ensure(
+                names <= MAX_VALUE_BYTES && names + values <= MAX_TOTAL_BYTES,
+                Errno::NOSPC,
+            )?;
             let value = access.as_ref().map_or(Some(value), Acl::extended);
             state.tree.change(Record::Xattr { ino, name, value });
             state.tree.touch(ino, |attr| {
@@ -71,8 +94,15 @@ impl Fs {
     pub fn remove_xattr(&self, ino: Ino, name: &[u8]) -> io::Result<()> {
         self.modify(0, |state| {
             let exists = inode(&state.tree, ino)?.xattrs.contains_key(name);
-            ensure(exists || name == acl::ACCESS || name == acl::DEFAULT, Errno::NODATA)?;
-            state.tree.change(Record::Xattr { ino, name, value: None });
+            ensure(
+                exists || name == acl::ACCESS || name == acl::DEFAULT,
+                Errno::NODATA,
+            )?;
+            state.tree.change(Record::Xattr {
+                ino,
+                name,
+                value: None,
+            });
             state.tree.touch(ino, |attr| attr.ctime = Time::now());
             Ok(())
         })

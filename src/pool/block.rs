@@ -55,7 +55,10 @@ impl Key {
 
     /// Writes the trailers of consecutive blocks of a packet, from its block number `from`.
     pub fn stamp(self, packet: usize, rows: Rows, from: u32, blocks: &mut [u8]) {
-        for (block, row) in blocks.chunks_exact_mut(BLOCK_BYTES).zip(rows.first + from..) {
+        for (block, row) in blocks
+            .chunks_exact_mut(BLOCK_BYTES)
+            .zip(rows.first + from..)
+        {
             let claim = [rows.first, rows.depth].map(u32::to_le_bytes);
             block[PAYLOAD_BYTES..CHECKSUM_AT].copy_from_slice(claim.as_flattened());
             let checksum = self.checksum(packet, row, block);

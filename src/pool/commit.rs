@@ -155,7 +155,8 @@ impl Pool {
     pub(super) fn roll_journal(&self, writing: &mut Writing) -> io::Result<Arc<Segment>> {
         self.require_quorum()?;
         let journal = self.new_segment(&mut self.table.lock());
-        let members = self.members_where(|m| m.is_joined() && journal.layout.slot_of(m.id).is_some());
+        let members =
+            self.members_where(|m| m.is_joined() && journal.layout.slot_of(m.id).is_some());
         let create = |member: &Arc<Member>| {
             let (owner, name) = (member.clone(), member.file(journal.id, false));
             member.disk.write(move |store, _| {

@@ -24,9 +24,18 @@ impl Batch {
         self.segment.layout.slot_of(member.id).is_some() && member.gap(self.segment.id).is_none()
     }
 
-    fn write(&self, member: &Member, store: &dyn Store, pulse: &Pulse, create: bool) -> io::Result<()> {
+    fn write(
+        &self,
+        member: &Member,
+        store: &dyn Store,
+        pulse: &Pulse,
+        create: bool,
+    ) -> io::Result<()> {
         let segment = &self.segment;
-        let slot = segment.layout.slot_of(member.id).expect("checked by is_for");
+        let slot = segment
+            .layout
+            .slot_of(member.id)
+            .expect("checked by is_for");
         let file = store.writer(&member.file(segment.id, false), create)?;
         for stripe in &self.stripes {
             pulse.beat()?;
@@ -99,7 +108,11 @@ impl Pool {
         self.require_quorum()?;
         let mut jobs = Vec::new();
         for member in self.members_where(Member::is_joined) {
-            let its: Vec<_> = batches.iter().filter(|b| b.is_for(&member)).cloned().collect();
+            let its: Vec<_> = batches
+                .iter()
+                .filter(|b| b.is_for(&member))
+                .cloned()
+                .collect();
             let ids: Vec<_> = its.iter().map(|batch| batch.segment.id).collect();
             for batch in &its {
                 batch.segment.content().writers.insert(member.id);
@@ -136,7 +149,9 @@ impl Pool {
         let segment = &batch.segment;
         let mut content = segment.content();
         let (before, file_bytes) = (content.durable, segment.file_bytes(content.durable_rows()));
-        let dropped: Vec<_> = content.writers.extract_if(.., |&disk| !has(disk)).collect();
+        let (kept, dropped): (BTreeSet<_>, _) =
+            content.writers.iter().partition(|&&disk| has(disk));
+        content.writers = kept;
         drop(content);
         for &disk in segment.layout.disks.iter().filter(|&&disk| !has(disk)) {
             let suspect = dropped.contains(&disk);
@@ -145,7 +160,10 @@ impl Pool {
             }
             if let Some(member) = self.member(disk) {
                 let trusted = if suspect { 0 } else { before };
-                let gap = Gap { trusted, file_bytes };
+                let gap = Gap {
+                    trusted,
+                    file_bytes,
+                };
                 member.gaps.lock().entry(segment.id).or_insert(gap);
             }
         }
@@ -182,7 +200,13 @@ impl Pool {
             let mut names = Vec::new();
             for &id in &ids {
                 names.push(member.file(id, false));
-                names.extend(member.gaps.lock().remove(&id).map(|_| member.file(id, true)));
+                names.extend(
+                    member
+                        .gaps
+                        .lock()
+                        .remove(&id)
+                        .map(|_| member.file(id, true)),
+                );
             }
             let owner = member.clone();
             member.is_joined().then(|| {
@@ -196,7 +220,11 @@ impl Pool {
                 })
             })
         };
-        let jobs: Vec<_> = self.members_where(|_| true).into_iter().filter_map(remove).collect();
+        let jobs: Vec<_> = self
+            .members_where(|_| true)
+            .into_iter()
+            .filter_map(remove)
+            .collect();
         jobs.into_iter().for_each(|job| drop(job.wait()));
         self.update_free_space();
     }

@@ -215,7 +215,8 @@ impl Gather {
                 let Ok(copy) = job.wait() else { continue };
                 self.met_damage |= !copy.is_whole() && member.gap(self.segment.id).is_none();
                 if copy.present > 0 {
-                    self.sources.push((member, (copy.present * BLOCK_BYTES) as u64));
+                    self.sources
+                        .push((member, (copy.present * BLOCK_BYTES) as u64));
                 }
                 self.absorb(shard, copy);
             }
@@ -245,14 +246,21 @@ impl Gather {
                 .map(|shard| &mut shard.get_or_insert_with(blank).buf[bytes_of(run.clone())])
                 .zip(pattern.iter().copied())
                 .collect();
-            if segment.layout.codec.reconstruct(&mut shards, data_only).is_err() {
+            if segment
+                .layout
+                .codec
+                .reconstruct(&mut shards, data_only)
+                .is_err()
+            {
                 continue;
             }
             for &shard in self.wanted.iter().filter(|&&shard| !pattern[shard]) {
                 let blocks = self.shards[shard].as_mut().expect("filled above");
                 let from = (self.blocks.start + run.start) as u32;
                 let bytes = &mut blocks.buf[bytes_of(run.clone())];
-                segment.key.stamp(segment.packet_of(shard), self.rows, from, bytes);
+                segment
+                    .key
+                    .stamp(segment.packet_of(shard), self.rows, from, bytes);
                 self.decoded_bytes += bytes.len() as u64;
                 blocks.valid[run.clone()].fill(true);
             }
@@ -277,11 +285,15 @@ impl Gather {
         let undecodable = |at| self.wanted.iter().any(|&shard| !self.has(shard, at));
         let of_shard = |shard| {
             let lost = |at| (undecodable(at) && !self.has(shard, at)).then_some(());
-            runs(self.blocks.len(), lost).into_iter().map(move |(run, ())| {
-                let blocks = self.blocks.start + run.start..self.blocks.start + run.end;
-                self.segment.data_range(self.rows, shard, blocks)
-            })
+            runs(self.blocks.len(), lost)
+                .into_iter()
+                .map(move |(run, ())| {
+                    let blocks = self.blocks.start + run.start..self.blocks.start + run.end;
+                    self.segment.data_range(self.rows, shard, blocks)
+                })
         };
-        (0..self.segment.layout.data_packets()).flat_map(of_shard).collect()
+        (0..self.segment.layout.data_packets())
+            .flat_map(of_shard)
+            .collect()
     }
 }

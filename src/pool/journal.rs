@@ -64,14 +64,15 @@ impl Commit {
         if offset < content.tail_bytes {
             let mut bytes = vec![0; content.tail_bytes - offset];
             content.read_tail(offset, &mut bytes);
-            self.segments.push(SegmentRecord::Tail { id, offset, bytes });
+            self.segments
+                .push(SegmentRecord::Tail { id, offset, bytes });
         }
         content.logged = Some((stripes, segment.len(content)));
     }
 
     pub fn encode(&self) -> Vec<u8> {
-        let mut bytes = postcard::to_extend(&self.segments, vec![0; LENGTH_BYTES])
-            .expect("records serialise");
+        let mut bytes =
+            postcard::to_extend(&self.segments, vec![0; LENGTH_BYTES]).expect("records serialise");
         bytes.extend(&self.records);
         let len = (bytes.len() - LENGTH_BYTES) as u64;
         bytes[..LENGTH_BYTES].copy_from_slice(&len.to_le_bytes());

@@ -1,10 +1,10 @@
 //! A disk that belongs to the pool, and what it lacks.
 
 use std::collections::BTreeMap;
+use std::io;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
-use std::io;
 
 use parking_lot::Mutex;
 

@@ -116,7 +116,9 @@ impl Pool {
     /// Makes the manifest durable and confirmed on a quorum.
     pub(super) fn save_manifest(&self, _: &mut Writing) -> io::Result<()> {
         self.require_quorum()?;
-        self.members_where(|_| true).iter().for_each(|m| self.collect_errors(m));
+        self.members_where(|_| true)
+            .iter()
+            .for_each(|m| self.collect_errors(m));
         let mut label = {
             let mut manifests = self.manifest.lock();
             if let Some(version) = manifests.current.history.last_mut() {

@@ -48,7 +48,10 @@ impl Patch {
 pub fn apply(file: &dyn Writer, patches: &[Patch]) -> io::Result<()> {
     let adjacent = |a: &Patch, b: &Patch| a.offset + a.bytes().len() as u64 == b.offset;
     for run in patches.chunk_by(adjacent).flat_map(|run| run.chunks(256)) {
-        file.write(run[0].offset, &run.iter().map(Patch::bytes).collect::<Vec<_>>())?;
+        file.write(
+            run[0].offset,
+            &run.iter().map(Patch::bytes).collect::<Vec<_>>(),
+        )?;
     }
     Ok(())
 }
@@ -98,7 +101,10 @@ impl Mend {
     /// Adds a target's packets: to be verified and patched if `check`, else written whole.
     pub fn add(&mut self, target: usize, member: &Member, check: bool) {
         let segment = self.gather.segment.clone();
-        let slot = segment.layout.slot_of(member.id).expect("a target is in the layout");
+        let slot = segment
+            .layout
+            .slot_of(member.id)
+            .expect("a target is in the layout");
         for shard in segment.shards_on(slot) {
             let check = check.then(|| self.gather.read_copy(member, slot, shard));
             if check.is_none() {
@@ -148,9 +154,13 @@ impl Mend {
         tally.lost.extend(self.gather.lost());
         let source = Arc::new(self.gather);
         for (copy, valid) in self.copies.iter().zip(validity) {
-            let start = source.segment.file_offset(source.rows, copy.slot, copy.shard);
+            let start = source
+                .segment
+                .file_offset(source.rows, copy.slot, copy.shard);
             let needs = &mut needs[copy.target];
-            for (blocks, found) in runs(depth, |at| (!valid[at]).then(|| source.has(copy.shard, at))) {
+            for (blocks, found) in
+                runs(depth, |at| (!valid[at]).then(|| source.has(copy.shard, at)))
+            {
                 needs.bad_blocks += blocks.len() as u64;
                 needs.incomplete |= !found;
                 needs.patches.extend(found.then(|| Patch {

@@ -47,9 +47,9 @@ pub use append::Stream;
 pub use open::{identify, init};
 pub use space::Usage;
 
+use crate::disk::Machine;
 pub use crate::disk::label::SegmentId;
 use crate::disk::label::{DiskId, PoolId};
-use crate::disk::Machine;
 use layout::Layout;
 use member::Member;
 

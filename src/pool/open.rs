@@ -20,13 +20,19 @@ use crate::{Error, Result};
 type Probed = Vec<(Arc<Site>, io::Result<Probe>)>;
 
 fn probe_all(machine: &Arc<dyn Machine>, paths: &[PathBuf], timeout: Duration) -> Probed {
-    let sites = paths.iter().map(|path| Site::new(path, timeout, machine.threaded()));
+    let sites = paths
+        .iter()
+        .map(|path| Site::new(path, timeout, machine.threaded()));
     let jobs: Vec<_> = sites.map(|site| (probe(machine, &site), site)).collect();
-    jobs.into_iter().map(|(job, site)| (site, job.wait())).collect()
+    jobs.into_iter()
+        .map(|(job, site)| (site, job.wait()))
+        .collect()
 }
 
 fn found(probed: &Probed) -> impl Iterator<Item = &Found> {
-    probed.iter().filter_map(|(_, probe)| probe.as_ref().ok()?.content.found())
+    probed
+        .iter()
+        .filter_map(|(_, probe)| probe.as_ref().ok()?.content.found())
 }
 
 /// The label to go on from: of the history that most disks belong to, the highest version.
@@ -36,9 +42,15 @@ fn choose_label(probed: &Probed) -> Option<Label> {
         let ours = |label: &&&Label| {
             label.pool == head.pool && head.manifest.descends_from(label.confirmed)
         };
-        labels.iter().filter(ours).map(|label| label.confirmed).collect()
+        labels
+            .iter()
+            .filter(ours)
+            .map(|label| label.confirmed)
+            .collect()
     };
-    let head = labels.iter().max_by_key(|l| (ancestors(l).len(), l.manifest.version()))?;
+    let head = labels
+        .iter()
+        .max_by_key(|l| (ancestors(l).len(), l.manifest.version()))?;
     Some(Label {
         confirmed: ancestors(head).into_iter().max()?,
         ..(*head).clone()
@@ -46,16 +58,27 @@ fn choose_label(probed: &Probed) -> Option<Label> {
 }
 
 /// The id of the pool on these disks.
-pub fn identify(machine: &Arc<dyn Machine>, paths: &[PathBuf], timeout: Duration) -> Option<PoolId> {
+pub fn identify(
+    machine: &Arc<dyn Machine>,
+    paths: &[PathBuf],
+    timeout: Duration,
+) -> Option<PoolId> {
     choose_label(&probe_all(machine, paths, timeout)).map(|label| label.pool)
 }
 
 /// Labels empty directories as a new pool.
-pub fn init(machine: &Arc<dyn Machine>, code: &Code, paths: &[PathBuf], timeout: Duration) -> Result<()> {
+pub fn init(
+    machine: &Arc<dyn Machine>,
+    code: &Code,
+    paths: &[PathBuf],
+    timeout: Duration,
+) -> Result<()> {
     let count = code.placement().disks();
     if paths.len() != count {
         let (spec, given) = (code.spec(), paths.len());
-        return Err(Error::Usage(format!("{spec} needs {count} disks, but {given} are listed")));
+        return Err(Error::Usage(format!(
+            "{spec} needs {count} disks, but {given} are listed"
+        )));
     }
     let ids: Vec<_> = (0..count as u32).map(DiskId).collect();
     let layout = Layout::new(LayoutId(count as u32), code.clone(), ids.clone())
@@ -66,7 +89,11 @@ pub fn init(machine: &Arc<dyn Machine>, code: &Code, paths: &[PathBuf], timeout:
         let probe = probe.map_err(|e| Error::Failed(format!("cannot read {path:?}: {e}")))?;
         let why = match probe.content {
             Content::Nothing => {
-                disks.push(DiskRecord::new(id, machine.random(), Place::new(path, &probe.mount_point)));
+                disks.push(DiskRecord::new(
+                    id,
+                    machine.random(),
+                    Place::new(path, &probe.mount_point),
+                ));
                 continue;
             }
             Content::Other(why) => why,
@@ -121,8 +148,13 @@ pub fn init(machine: &Arc<dyn Machine>, code: &Code, paths: &[PathBuf], timeout:
 fn lock_all(probed: &Probed, pool: PoolId, access: Access) -> Result<()> {
     let ours = || found(probed).filter(|found| found.pool == pool);
     for found in ours() {
-        let locked = found.disk.read(move |store, _| store.lock(access != Access::ReadOnly));
-        if locked.wait().is_err_and(|e| e.kind() == io::ErrorKind::WouldBlock) {
+        let locked = found
+            .disk
+            .read(move |store, _| store.lock(access != Access::ReadOnly));
+        if locked
+            .wait()
+            .is_err_and(|e| e.kind() == io::ErrorKind::WouldBlock)
+        {
             ours().for_each(|found| found.disk.unlock());
             return Err(Error::Busy(format!(
                 "the pool is in use by another frfs process, which has locked {:?}; \
@@ -166,7 +198,10 @@ fn unreadable(cause: &str, mut status: Status) -> Error {
         if count == 0 {
             message += ". Bring back these disks:";
         }
-        let (path, detail) = (disk.path.escape_debug(), disk.detail.as_deref().unwrap_or(""));
+        let (path, detail) = (
+            disk.path.escape_debug(),
+            disk.detail.as_deref().unwrap_or(""),
+        );
         message += &format!("\n  {path} ({}: {detail})", disk.state);
     }
     let status = Box::new(status);
@@ -184,10 +219,15 @@ impl Pool {
         replay: &mut dyn FnMut(&[u8]) -> std::result::Result<(), String>,
     ) -> Result<Pool> {
         let probed = probe_all(&machine, paths, settings.disk_timeout);
-        let newer = probed.iter().find_map(|(site, probe)| match probe.as_ref().ok()? {
-            Probe { content: Content::Newer(why), .. } => Some(format!("{:?}: {why}", site.path())),
-            _ => None,
-        });
+        let newer = probed
+            .iter()
+            .find_map(|(site, probe)| match probe.as_ref().ok()? {
+                Probe {
+                    content: Content::Newer(why),
+                    ..
+                } => Some(format!("{:?}: {why}", site.path())),
+                _ => None,
+            });
         if let Some(refusal) = newer {
             return Err(Error::Failed(refusal));
         }
@@ -197,7 +237,9 @@ impl Pool {
         for found in found(&probed).filter(|found| found.pool == label.pool) {
             let again = found.disk.read(|store, _| Label::load(store)).wait();
             if again.is_ok_and(|again| again.ok() != found.label) {
-                return Err(Error::Busy("another frfs process is closing the pool; try again".into()));
+                return Err(Error::Busy(
+                    "another frfs process is closing the pool; try again".into(),
+                ));
             }
         }
         let mut layouts = BTreeMap::new();
@@ -208,7 +250,8 @@ impl Pool {
         }
         let pool = Pool::new(machine, settings, label, layouts.into_values().collect());
         if let Some(code) = expected.filter(|&code| pool.layouts.iter().all(|l| l.code != *code)) {
-            let describe = |c: &Code| format!("code = {:?}, data_packets = {}", c.spec(), c.data_packets());
+            let describe =
+                |c: &Code| format!("code = {:?}, data_packets = {}", c.spec(), c.data_packets());
             let (config, labels) = (describe(code), describe(&pool.layout().code));
             return Err(Error::Usage(format!(
                 "the config contradicts the disks: it has {config}, but their labels have \
@@ -219,7 +262,8 @@ impl Pool {
         let mut watched: Vec<_> = sites.into_iter().map(Watched::new).collect();
         pool.take_in(&mut watched, probes);
         *pool.watched.lock() = watched;
-        pool.recover(replay).map_err(|cause| pool.unreadable(&cause))?;
+        pool.recover(replay)
+            .map_err(|cause| pool.unreadable(&cause))?;
         pool.update_free_space();
         Ok(pool)
     }
@@ -237,7 +281,12 @@ impl Pool {
         self.admit(false, false);
     }
 
-    fn new(machine: Arc<dyn Machine>, settings: Settings, label: Label, layouts: Vec<Arc<Layout>>) -> Pool {
+    fn new(
+        machine: Arc<dyn Machine>,
+        settings: Settings,
+        label: Label,
+        layouts: Vec<Arc<Layout>>,
+    ) -> Pool {
         Pool {
             id: label.pool,
             machine,

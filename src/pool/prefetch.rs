@@ -98,7 +98,9 @@ impl Pool {
             let content = segment.content();
             let ahead = run_bytes.min(MAX_AHEAD_BYTES) / segment.layout.row_bytes();
             let last = content.stripe_at(u64::from(content.stripe(stripe).end()) + ahead);
-            let end = (last + 1).min(content.durable).min(stripe + MAX_AHEAD_STRIPES);
+            let end = (last + 1)
+                .min(content.durable)
+                .min(stripe + MAX_AHEAD_STRIPES);
             drop(content);
             let resume = cache.fetched_to.get(&segment.id).copied();
             let resume = resume.filter(|&to| (stripe..=end + MAX_AHEAD_STRIPES).contains(&to));

@@ -38,7 +38,10 @@ impl Pool {
         tasks.retain(|meter| Arc::strong_count(meter) > 1);
         let report = |meter: &Arc<Meter>| Progress {
             task: meter.task,
-            done_bytes: meter.done_bytes.load(Ordering::Relaxed).min(meter.total_bytes),
+            done_bytes: meter
+                .done_bytes
+                .load(Ordering::Relaxed)
+                .min(meter.total_bytes),
             total_bytes: meter.total_bytes,
             elapsed_seconds: meter.started.elapsed().as_secs_f64(),
         };

@@ -92,7 +92,10 @@ impl Pool {
         let mut gather = match plan {
             Plan::Direct(gather) => gather,
             Plan::Prefetched(fetch) => {
-                if fetch.wait(self).copy_out(piece.shard, piece.offset, piece.out) {
+                if fetch
+                    .wait(self)
+                    .copy_out(piece.shard, piece.offset, piece.out)
+                {
                     self.consume(&fetch, piece.out.len() as u64);
                     return;
                 }

@@ -56,7 +56,11 @@ fn first_stripe(member: &Member, journal: &Segment, from: u32, limit: u64) -> Op
         for at in start..end.min(start.saturating_add(limit)) {
             pulse.beat()?;
             let read = store.read(&name, at * BLOCK_BYTES as u64, &mut block);
-            if let Some(rows) = read.ok().filter(|&n| n == BLOCK_BYTES).and(good(at, &block)) {
+            if let Some(rows) = read
+                .ok()
+                .filter(|&n| n == BLOCK_BYTES)
+                .and(good(at, &block))
+            {
                 return Ok(Some(rows));
             }
         }
@@ -67,13 +71,22 @@ fn first_stripe(member: &Member, journal: &Segment, from: u32, limit: u64) -> Op
 
 impl Pool {
     pub(super) fn recover(&self, replay: &mut dyn FnMut(&[u8]) -> Verdict<()>) -> Verdict<()> {
-        if !self.layouts.iter().all(|l| l.decodable_from(|id| self.member(id).is_some())) {
+        if !self
+            .layouts
+            .iter()
+            .all(|l| l.decodable_from(|id| self.member(id).is_some()))
+        {
             return Err("too few of its disks are present".into());
         }
         let mut described = BTreeMap::new();
         let journals = self.manifest.lock().current.journals.clone();
         for record in journals {
-            let journal = Segment::new(self.id, record.id, self.layout_by_id(record.layout)?, record.salt);
+            let journal = Segment::new(
+                self.id,
+                record.id,
+                self.layout_by_id(record.layout)?,
+                record.salt,
+            );
             self.replay_segment(&journal, record, &mut |commit| {
                 replay(journal::replay(&mut described, commit)?)
             })?;
@@ -85,10 +98,15 @@ impl Pool {
             }
             self.insert(self.restore(id, &described)?);
             if !described.tail.is_empty() {
-                self.table.lock().stranded.insert(id, described.tail.len() as u64);
+                self.table
+                    .lock()
+                    .stranded
+                    .insert(id, described.tail.len() as u64);
             }
         }
-        self.members_where(|_| true).iter().for_each(|m| self.find_gaps(m));
+        self.members_where(|_| true)
+            .iter()
+            .for_each(|m| self.find_gaps(m));
         Ok(())
     }
 
@@ -106,7 +124,12 @@ impl Pool {
     }
 
     fn restore(&self, id: SegmentId, described: &Described) -> Verdict<Arc<Segment>> {
-        let segment = Segment::new(self.id, id, self.layout_by_id(described.layout)?, described.salt);
+        let segment = Segment::new(
+            self.id,
+            id,
+            self.layout_by_id(described.layout)?,
+            described.salt,
+        );
         let mut content = segment.content();
         for &(depth, count) in &described.runs {
             for _ in 0..count {
@@ -135,7 +158,9 @@ impl Pool {
         let (mut row, mut last) = (0, None);
         while record.rows.is_none_or(|rows| row < rows) {
             let search = |limit| {
-                let stripes = members.iter().filter_map(|m| first_stripe(m, journal, row, limit));
+                let stripes = members
+                    .iter()
+                    .filter_map(|m| first_stripe(m, journal, row, limit));
                 stripes.into_iter().find(|rows| rows.first == row)
             };
             let rows = search(1).or_else(|| search(u64::MAX));
@@ -197,20 +222,34 @@ impl Pool {
     }
 
     /// Whether what begins at `row`, in `rows` if any block says so, was never acknowledged.
-    fn is_torn(&self, journal: &Segment, members: &[Arc<Member>], row: u32, rows: Option<Rows>) -> bool {
+    fn is_torn(
+        &self,
+        journal: &Segment,
+        members: &[Arc<Member>],
+        row: u32,
+        rows: Option<Rows>,
+    ) -> bool {
         let end = rows.map_or(row + 1, Rows::end);
-        if members.iter().any(|m| first_stripe(m, journal, end, u64::MAX).is_some()) {
+        if members
+            .iter()
+            .any(|m| first_stripe(m, journal, end, u64::MAX).is_some())
+        {
             return false;
         }
+        // The commit before may itself be one that decodes but was never acknowledged.
+        let content = journal.content();
+        let certain = content.ends.iter().nth_back(1).copied().unwrap_or(0);
+        drop(content);
         let is_witness = |member: &&Arc<Member>| {
             !self.manifest.lock().suspects_of(member.id).contains(&journal.id)
                 && !member.inventory.lock().contains_key(&(journal.id, true))
                 && member.disk.fault().is_none()
                 // A file that lacks earlier commits has been cut, and proves nothing.
-                && file_bytes(member, journal.id) >= Some(journal.file_bytes(row))
+                && file_bytes(member, journal.id) >= Some(journal.file_bytes(certain))
         };
         let witnesses: Vec<_> = members.iter().filter(is_witness).collect();
-        let torn = (witnesses.iter()).any(|w| file_bytes(w, journal.id) < Some(journal.file_bytes(end)))
+        let torn = (witnesses.iter())
+            .any(|w| file_bytes(w, journal.id) < Some(journal.file_bytes(end)))
             || (journal.layout).decodable_from(|id| witnesses.iter().any(|w| w.id == id));
         if torn && rows.is_some() {
             log::warn!("the last commit was cut short by a crash, and is dropped");
@@ -229,7 +268,9 @@ impl Pool {
         let Some(last) = journal.content().durable.checked_sub(1) else {
             return;
         };
-        let holders = members.iter().filter(|m| journal.layout.slot_of(m.id).is_some());
+        let holders = members
+            .iter()
+            .filter(|m| journal.layout.slot_of(m.id).is_some());
         let holders: Vec<_> = holders.cloned().collect();
         for member in &holders {
             let whole = Gap {
@@ -243,7 +284,9 @@ impl Pool {
         let rebuilt = self.rebuild(journal, holders.clone(), None, &mut Default::default());
         self.settle(writing, journal, &rebuilt);
         for member in holders.iter().filter(|m| !rebuilt.reached(m)) {
-            member.disk.fail_with(&std::io::Error::other("its journal cannot be completed"));
+            member
+                .disk
+                .fail_with(&std::io::Error::other("its journal cannot be completed"));
         }
     }
 }

@@ -48,12 +48,22 @@ impl Rebuilt {
 }
 
 impl Target {
-    fn open(segment: &Segment, member: Arc<Member>) -> Option<Target> {
+    fn open(segment: &Segment, member: Arc<Member>, open_journal: bool) -> Option<Target> {
         let gap = member.gap(segment.id)?;
-        let (name, marker) = (member.file(segment.id, false), member.file(segment.id, true));
+        // Recovery needs its witnesses, and a marked disk is none. It verifies the last commit of
+        // an open journal each time, so completing that one needs no marker.
+        let stays_witness = open_journal
+            && gap.trusted + 1 >= segment.content().durable
+            && member.inventory.lock().contains_key(&(segment.id, false));
+        let (name, marker) = (
+            member.file(segment.id, false),
+            member.file(segment.id, true),
+        );
         let job = member.disk.write(move |store, _| {
-            store.writer(&marker, true)?;
-            store.sync_dir()?;
+            if !stays_witness {
+                store.writer(&marker, true)?;
+                store.sync_dir()?;
+            }
             Ok((Arc::from(store.writer(&name, true)?), store.len(&name)?))
         });
         let (file, file_bytes) = job.wait().ok()?;
@@ -86,7 +96,9 @@ impl Target {
     fn close(&mut self, segment: &Segment, file_bytes: u64, tally: &mut Tally) {
         self.write(tally);
         self.write(tally);
-        let Some(file) = self.file.clone() else { return };
+        let Some(file) = self.file.clone() else {
+            return;
+        };
         let marker = self.complete.then(|| self.member.file(segment.id, true));
         let job = self.member.disk.write(move |store, _| {
             // Whatever lies beyond is from a write that failed or was never committed.
@@ -130,7 +142,9 @@ impl Pool {
 
     pub(super) fn require_repairable(&self) -> Result<()> {
         if self.settings.access == Access::ReadOnly {
-            return Err(Error::Failed("the pool is open read-only; unmount it and try again".into()));
+            return Err(Error::Failed(
+                "the pool is open read-only; unmount it and try again".into(),
+            ));
         }
         if self.needs_force() {
             return Err(Error::Failed(
@@ -221,7 +235,8 @@ impl Pool {
         tally: &mut Tally,
     ) -> Rebuilt {
         let layout = &segment.layout;
-        let open = |member| Target::open(segment, member);
+        let open_journal = self.manifest.lock().open_journal() == Some(segment.id);
+        let open = |member| Target::open(segment, member, open_journal);
         let mut targets: Vec<_> = members.into_iter().filter_map(open).collect();
         let (stripes, rows) = {
             let content = segment.content();
@@ -232,7 +247,11 @@ impl Pool {
         let preferred: Vec<_> = (plan.iter())
             .filter_map(|transfer| Some((segment.shard_of(transfer.packet), transfer.from?)))
             .collect();
-        let mut next = targets.iter().map(|t| t.gap.trusted).min().unwrap_or(stripes);
+        let mut next = targets
+            .iter()
+            .map(|t| t.gap.trusted)
+            .min()
+            .unwrap_or(stripes);
         let mut window = VecDeque::new();
         loop {
             while next < stripes && window.len() < WINDOW_STRIPES {
@@ -248,18 +267,32 @@ impl Pool {
                 window.push_back(mend);
                 next += 1;
             }
-            let Some(mend) = window.pop_front() else { break };
+            let Some(mend) = window.pop_front() else {
+                break;
+            };
             if let Some(meter) = meter {
                 meter.advance(segment.file_bytes(mend.gather.rows.depth) * targets.len() as u64);
                 if self.is_stopping() {
-                    targets.iter_mut().for_each(|target| target.complete = false);
+                    targets
+                        .iter_mut()
+                        .for_each(|target| target.complete = false);
                     break;
                 }
             }
-            for (needs, target) in mend.finish(self, targets.len(), tally).into_iter().zip(&mut targets) {
+            for (needs, target) in mend
+                .finish(self, targets.len(), tally)
+                .into_iter()
+                .zip(&mut targets)
+            {
                 target.complete &= !needs.incomplete;
                 target.patches.extend(needs.patches);
-                if target.patches.iter().map(|p| p.bytes().len()).sum::<usize>() >= WRITE_BYTES {
+                if target
+                    .patches
+                    .iter()
+                    .map(|p| p.bytes().len())
+                    .sum::<usize>()
+                    >= WRITE_BYTES
+                {
                     target.write(tally);
                 }
             }
@@ -277,7 +310,14 @@ impl Pool {
             (content.durable, segment.file_bytes(content.durable_rows()))
         };
         let mut settled = 0;
-        for Target { member, gap, file, complete, .. } in &rebuilt.targets {
+        for Target {
+            member,
+            gap,
+            file,
+            complete,
+            ..
+        } in &rebuilt.targets
+        {
             let mut gap = Gap { file_bytes, ..*gap };
             if *complete && file.is_some() && member.is_usable() {
                 settled += 1;

@@ -39,12 +39,18 @@ impl Pool {
             let mut window = VecDeque::new();
             for stripe in 0..stripes {
                 if self.is_stopping() {
-                    return Err(Error::Failed("the scrub was cut short by an unmount".into()));
+                    return Err(Error::Failed(
+                        "the scrub was cut short by an unmount".into(),
+                    ));
                 }
                 let mend = examine(&segment, stripe, &members);
                 meter.advance(segment.offset_of(mend.gather.rows.depth));
                 window.push_back(mend);
-                let keep = if stripe + 1 < stripes { WINDOW_STRIPES } else { 0 };
+                let keep = if stripe + 1 < stripes {
+                    WINDOW_STRIPES
+                } else {
+                    0
+                };
                 for mend in window.drain(..window.len().saturating_sub(keep)) {
                     self.patch(mend, &members, &mut tally);
                 }
@@ -79,8 +85,8 @@ impl Pool {
             }
             let expected = |segment: Arc<Segment>| {
                 let bytes = segment.durable_file_bytes();
-                let whole = segment.layout.slot_of(member.id).is_some()
-                    && member.gap(segment.id).is_none();
+                let whole =
+                    segment.layout.slot_of(member.id).is_some() && member.gap(segment.id).is_none();
                 whole.then(|| (member.file(segment.id, false), bytes))
             };
             let expected: Vec<_> = self.segments().into_iter().filter_map(expected).collect();
@@ -91,7 +97,9 @@ impl Pool {
                 Ok(expected.into_iter().find(is_cut))
             });
             if let Ok(Some((name, _))) = cut.wait() {
-                member.disk.fail(Fault::Changed(format!("{name} is too short")));
+                member
+                    .disk
+                    .fail(Fault::Changed(format!("{name} is too short")));
             }
         }
     }
@@ -124,16 +132,26 @@ impl Pool {
 
     fn patch(&self, mend: Mend, members: &[Arc<Member>], tally: &mut Tally) {
         let id = mend.gather.segment.id;
-        for (needs, member) in mend.finish(self, members.len(), tally).into_iter().zip(members) {
+        for (needs, member) in mend
+            .finish(self, members.len(), tally)
+            .into_iter()
+            .zip(members)
+        {
             let name = member.file(id, false);
             if needs.short {
                 // A patch past its end would give the file its length back, but with holes.
-                member.disk.fail(Fault::Changed(format!("{name} is too short")));
+                member
+                    .disk
+                    .fail(Fault::Changed(format!("{name} is too short")));
             }
             if needs.bad_blocks == 0 || !member.is_usable() {
                 continue;
             }
-            log::warn!("{} bad blocks in {name} on {:?}", needs.bad_blocks, member.disk.path());
+            log::warn!(
+                "{} bad blocks in {name} on {:?}",
+                needs.bad_blocks,
+                member.disk.path()
+            );
             tally.errors_found += needs.bad_blocks;
             member.disk.errors().read += needs.unreadable_blocks;
             member.disk.errors().checksum += needs.bad_blocks - needs.unreadable_blocks;
@@ -141,7 +159,11 @@ impl Pool {
                 let file = store.writer(&name, false)?;
                 apply(&*file, &needs.patches)?;
                 file.sync()?;
-                Ok(needs.patches.iter().map(|p| p.bytes().len() / BLOCK_BYTES).sum::<usize>())
+                Ok(needs
+                    .patches
+                    .iter()
+                    .map(|p| p.bytes().len() / BLOCK_BYTES)
+                    .sum::<usize>())
             });
             tally.errors_fixed += job.wait().unwrap_or(0) as u64;
         }

@@ -215,12 +215,17 @@ impl Segment {
     fn encode(&self, stripe: &Stripe) -> Buf {
         let data_packets = self.layout.data_packets();
         let shard_bytes = stripe.rows.depth as usize * BLOCK_BYTES;
-        let data: Vec<_> = stripe.data.chunks_exact(shard_bytes).take(data_packets).collect();
+        let data: Vec<_> = stripe
+            .data
+            .chunks_exact(shard_bytes)
+            .take(data_packets)
+            .collect();
         let mut parity = Buf::scratch((self.layout.packets() - data_packets) * shard_bytes);
         let mut shards: Vec<_> = parity.chunks_exact_mut(shard_bytes).collect();
         self.layout.codec.encode(&data, &mut shards);
         for (blocks, shard) in shards.into_iter().zip(data_packets..) {
-            self.key.stamp(self.packet_of(shard), stripe.rows, 0, blocks);
+            self.key
+                .stamp(self.packet_of(shard), stripe.rows, 0, blocks);
         }
         parity
     }

@@ -32,7 +32,11 @@ impl Pool {
                 Ok(())
             })
         };
-        let jobs: Vec<_> = self.members_where(Member::is_usable).iter().map(measure).collect();
+        let jobs: Vec<_> = self
+            .members_where(Member::is_usable)
+            .iter()
+            .map(measure)
+            .collect();
         jobs.into_iter().for_each(|job| drop(job.wait()));
         self.update_free_space();
     }
@@ -67,7 +71,9 @@ impl Pool {
 
     /// Segments are small in a small pool, since the cleaner's reserve is counted in them.
     pub(super) fn segment_limit_bytes(&self, table: &Table) -> u64 {
-        let capacity = table.stored_bytes.saturating_add(self.free_bytes.load(SeqCst));
+        let capacity = table
+            .stored_bytes
+            .saturating_add(self.free_bytes.load(SeqCst));
         (capacity / 64).min(256 << 20).max(8 * self.row_bytes())
     }
 
@@ -78,7 +84,8 @@ impl Pool {
         Usage {
             free_bytes: self.free_bytes.load(SeqCst).saturating_sub(unwritten_bytes),
             data_bytes: table.stored_bytes.saturating_sub(self.journal_bytes()),
-            buffered_bytes: unwritten_bytes * layout.packets() as u64 / layout.data_packets() as u64,
+            buffered_bytes: unwritten_bytes * layout.packets() as u64
+                / layout.data_packets() as u64,
             segment_limit_bytes: self.segment_limit_bytes(&table),
             segments: table.segments.len() as u64,
             stranded_bytes: table.stranded.values().sum(),

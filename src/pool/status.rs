@@ -10,7 +10,9 @@ use super::watch::{Watched, assign};
 use super::{Address, DiskId, Pool};
 use crate::disk::Fault;
 use crate::disk::label::{LayoutId, Manifest};
-use crate::report::{Codeword, DiskState, DiskStatus, PacketPlace, PoolState, Status, Task, path_text};
+use crate::report::{
+    Codeword, DiskState, DiskStatus, PacketPlace, PoolState, Status, Task, path_text,
+};
 
 /// Answers of `Code::tolerates`, which searches.
 pub type Tolerances = BTreeMap<(LayoutId, Vec<bool>), Option<usize>>;
@@ -38,7 +40,9 @@ impl Pool {
     pub fn status(&self) -> Status {
         let watched = self.watched.lock();
         let members = self.members_where(|_| true);
-        members.iter().for_each(|member| self.collect_errors(member));
+        members
+            .iter()
+            .for_each(|member| self.collect_errors(member));
         let manifest = self.manifest.lock().current.clone();
         let mut disks: Vec<_> = (watched.iter().zip(assign(&watched, &manifest)))
             .map(|(path, id)| self.disk_status(path, id, &manifest))
@@ -46,22 +50,42 @@ impl Pool {
         disks.sort_by_key(|disk| disk.slot.unwrap_or(usize::MAX));
 
         let mut incomplete = BTreeSet::new();
-        members.iter().for_each(|m| incomplete.extend(m.gaps.lock().keys().copied()));
-        let incomplete: Vec<_> = incomplete.into_iter().filter_map(|id| self.segment(id)).collect();
+        members
+            .iter()
+            .for_each(|m| incomplete.extend(m.gaps.lock().keys().copied()));
+        let incomplete: Vec<_> = incomplete
+            .into_iter()
+            .filter_map(|id| self.segment(id))
+            .collect();
         let of_layout = |layout: &std::sync::Arc<Layout>| {
-            self.tolerance(layout, layout.slots_where(|id| self.member_is(id, Member::is_usable)))
+            self.tolerance(
+                layout,
+                layout.slots_where(|id| self.member_is(id, Member::is_usable)),
+            )
         };
         let of_segments = incomplete.iter().map(|segment| self.tolerance_of(segment));
-        let tolerates = self.layouts.iter().map(of_layout).chain(of_segments).min().flatten();
+        let tolerates = self
+            .layouts
+            .iter()
+            .map(of_layout)
+            .chain(of_segments)
+            .min()
+            .flatten();
 
         let answers = |member: &Member| !member.disk.is_hung();
         let has_part = |member: &Member, segment: &Segment| {
             answers(member) && member.gap(segment.id).is_none_or(|gap| gap.file_bytes > 0)
         };
-        let readable = (self.layouts.iter()).all(|l| l.decodable_from(|id| self.member_is(id, answers)))
-            && (incomplete.iter())
-                .all(|s| s.layout.decodable_from(|id| self.member_is(id, |m| has_part(m, s))));
-        let online = disks.iter().filter(|d| d.state == DiskState::Online).count();
+        let readable = (self.layouts.iter())
+            .all(|l| l.decodable_from(|id| self.member_is(id, answers)))
+            && (incomplete.iter()).all(|s| {
+                s.layout
+                    .decodable_from(|id| self.member_is(id, |m| has_part(m, s)))
+            });
+        let online = disks
+            .iter()
+            .filter(|d| d.state == DiskState::Online)
+            .count();
         let progress = self.progress();
         let state = if !readable {
             PoolState::Failed
@@ -93,7 +117,10 @@ impl Pool {
             if id.and_then(|id| segment.layout.slot_of(id)).is_some() {
                 let bytes = segment.durable_file_bytes();
                 due_bytes += bytes;
-                if path.member().is_none_or(|member| member.gap(segment.id).is_some()) {
+                if path
+                    .member()
+                    .is_none_or(|member| member.gap(segment.id).is_some())
+                {
                     missing_bytes += bytes;
                 }
             }
@@ -102,9 +129,10 @@ impl Pool {
             None => path.vacancy(manifest, id),
             Some((_, Some(Fault::Failed(why)))) => (DiskState::Faulted, why.clone()),
             Some((_, Some(Fault::Changed(why)))) => (DiskState::Stale, why.clone()),
-            Some((member, None)) if member.serial.is_none() => {
-                (DiskState::Stale, "its label is lost, damaged or out of date".into())
-            }
+            Some((member, None)) if member.serial.is_none() => (
+                DiskState::Stale,
+                "its label is lost, damaged or out of date".into(),
+            ),
             Some(_) if missing_bytes > 0 => (DiskState::Stale, "it lacks packets".into()),
             Some(_) => (DiskState::Online, String::new()),
         };
@@ -116,7 +144,10 @@ impl Pool {
             used_bytes: due_bytes - missing_bytes,
             free_bytes: path.member().map_or(0, |member| self.share_of(member).0),
             missing_bytes,
-            errors: id.and_then(|id| manifest.disk(id)).map(|d| d.errors).unwrap_or_default(),
+            errors: id
+                .and_then(|id| manifest.disk(id))
+                .map(|d| d.errors)
+                .unwrap_or_default(),
         }
     }
 
@@ -144,8 +175,15 @@ impl Pool {
             PacketPlace {
                 packet,
                 parity: shard >= layout.data_packets(),
-                holds_file: shards.as_ref().is_some_and(|shards| shards.contains(&shard)),
-                disks: layout.placement().holders(packet).iter().filter_map(path_of).collect(),
+                holds_file: shards
+                    .as_ref()
+                    .is_some_and(|shards| shards.contains(&shard)),
+                disks: layout
+                    .placement()
+                    .holders(packet)
+                    .iter()
+                    .filter_map(path_of)
+                    .collect(),
             }
         };
         Some(Codeword {

@@ -70,7 +70,9 @@ impl Watched {
             Finding::Unusable(state, detail) => return (*state, detail.clone()),
             Finding::Member(_) => return (DiskState::Online, String::new()),
         };
-        let own = id.and_then(|id| manifest.disk(id)).map(|disk| disk.place.mount_point());
+        let own = id
+            .and_then(|id| manifest.disk(id))
+            .map(|disk| disk.place.mount_point());
         // Disks can change paths, so no disk's empty mount point is written, whoever it was for.
         let mut recorded = manifest.disks.iter().map(|disk| disk.place.mount_point());
         let unmounted = recorded.find(|recorded| {
@@ -189,14 +191,23 @@ impl Pool {
         let label = found.label.as_ref();
         let version = label.map(|label| label.manifest.version());
         let (state, why) = if found.pool != self.id {
-            (DiskState::Foreign, format!("it is a disk of pool {}", found.pool))
+            (
+                DiskState::Foreign,
+                format!("it is a disk of pool {}", found.pool),
+            )
         } else if !has_term && version > Some(manifest.version()) {
-            (DiskState::Diverged, "its history is newer; open the pool again".into())
+            (
+                DiskState::Diverged,
+                "its history is newer; open the pool again".into(),
+            )
         } else if label.is_some_and(|label| !manifest.descends_from(label.confirmed)) {
             let why = "it was written apart from the other disks; save its files, then empty it";
             (DiskState::Diverged, why.into())
         } else if manifest.disk(found.id).is_none() {
-            (DiskState::Foreign, "it is no longer a disk of this pool".into())
+            (
+                DiskState::Foreign,
+                "it is no longer a disk of this pool".into(),
+            )
         } else {
             return None;
         };
@@ -236,7 +247,9 @@ impl Pool {
                     inventory.insert((file.segment, file.marker), store.len(&name)?);
                 }
             }
-            let has_reserve = store.len(RESERVE).is_ok_and(|len| len == RESERVE_FILE_BYTES);
+            let has_reserve = store
+                .len(RESERVE)
+                .is_ok_and(|len| len == RESERVE_FILE_BYTES);
             Ok((inventory, has_reserve, Measured::take(store)?))
         });
         let (inventory, has_reserve, space) = match survey.wait() {
@@ -272,7 +285,10 @@ impl Pool {
         let suspects = self.manifest.lock().suspects_of(member.id);
         let gap_in = |segment: Arc<super::segment::Segment>| {
             segment.layout.slot_of(member.id)?;
-            Some((segment.id, member.find_gap(&segment, suspects.contains(&segment.id))?))
+            Some((
+                segment.id,
+                member.find_gap(&segment, suspects.contains(&segment.id))?,
+            ))
         };
         let gaps = self.segments().into_iter().filter_map(gap_in).collect();
         *member.gaps.lock() = gaps;
@@ -302,7 +318,11 @@ impl Pool {
             && !self.needs_force()
             && self.layouts.iter().all(|l| l.decodable_from(readable))
         {
-            let delay = if at_once { Duration::ZERO } else { self.settings.repair_delay };
+            let delay = if at_once {
+                Duration::ZERO
+            } else {
+                self.settings.repair_delay
+            };
             self.adopt_blanks(watched, delay);
         }
         if let Err(error) = self.join() {
@@ -325,16 +345,27 @@ impl Pool {
                 };
                 self.detach(path, Finding::Unusable(DiskState::Faulted, String::new()));
                 path.retries = 0;
-                path.set(self.adopt(&path.site, id, mount_point).unwrap_or_else(|error| {
-                    Finding::Unusable(DiskState::Faulted, format!("it cannot be labelled: {error}"))
-                }));
+                path.set(
+                    self.adopt(&path.site, id, mount_point)
+                        .unwrap_or_else(|error| {
+                            Finding::Unusable(
+                                DiskState::Faulted,
+                                format!("it cannot be labelled: {error}"),
+                            )
+                        }),
+                );
             }
         }
     }
 
     /// Labels a directory as disk `id`: a blank one on `blank_on`, or else one of ours whose
     /// label is lost. Its files are first marked, so that repair verifies them.
-    fn adopt(&self, site: &Arc<Site>, id: DiskId, blank_on: Option<PathBuf>) -> io::Result<Finding> {
+    fn adopt(
+        &self,
+        site: &Arc<Site>,
+        id: DiskId,
+        blank_on: Option<PathBuf>,
+    ) -> io::Result<Finding> {
         log::info!("rebuilding disk {:?}", site.path());
         let label = Label {
             disk: id,
@@ -354,7 +385,9 @@ impl Pool {
             store.lock(true)?;
             let names = store.list()?;
             let files = names.iter().filter_map(|name| SegmentFile::parse(name));
-            let files: Vec<_> = files.filter(|f| (f.pool, f.disk) == (written.pool, id)).collect();
+            let files: Vec<_> = files
+                .filter(|f| (f.pool, f.disk) == (written.pool, id))
+                .collect();
             let leftover = |name: &String| name == RESERVE || name == crate::disk::names::NEW_LABEL;
             let ours = Label::load(&*store).is_ok_and(|l| l.is_ok_and(|l| l.pool == written.pool));
             if (blank && !names.iter().all(leftover)) || (!blank && files.is_empty() && !ours) {
@@ -362,7 +395,14 @@ impl Pool {
             }
             for file in files {
                 pulse.beat()?;
-                store.writer(&SegmentFile { marker: true, ..file }.name(), true)?;
+                store.writer(
+                    &SegmentFile {
+                        marker: true,
+                        ..file
+                    }
+                    .name(),
+                    true,
+                )?;
             }
             store.sync_dir()?;
             written.store(&*store)?;

@@ -52,7 +52,10 @@ impl File {
         let whole = rng.bool();
         for (offset, old) in std::mem::take(&mut self.undo).into_iter().rev() {
             let fate = rng.u8(..3);
-            for (at, sector) in (offset..).step_by(SECTOR_BYTES).zip(old.chunks(SECTOR_BYTES)) {
+            for (at, sector) in (offset..)
+                .step_by(SECTOR_BYTES)
+                .zip(old.chunks(SECTOR_BYTES))
+            {
                 let lost = fate == 0 || (fate == 1 && rng.u8(..24) == 0);
                 if let Some(now) = self.bytes.get_mut(at..at + sector.len()).filter(|_| lost) {
                     match rng.u8(..8) {
@@ -63,7 +66,8 @@ impl File {
             }
         }
         if !whole && self.bytes.len() > self.durable_len {
-            self.bytes.truncate(rng.usize(self.durable_len..=self.bytes.len()));
+            self.bytes
+                .truncate(rng.usize(self.durable_len..=self.bytes.len()));
         }
         self.durable_len = self.bytes.len();
     }
@@ -93,7 +97,7 @@ impl Drive {
 }
 
 impl World {
-    pub fn new(seed: u64, disks: usize) -> Simulated {
+    pub fn machine(seed: u64, disks: usize) -> Simulated {
         Simulated(Arc::new(Mutex::new(World {
             rng: Rng::with_seed(seed),
             disks: (0..disks).map(|_| Drive::default()).collect(),
@@ -195,7 +199,10 @@ impl Opened {
     }
 
     fn find(&self, world: &World, name: &str) -> io::Result<usize> {
-        Ok(*world.disks[self.disk].entries.get(name).ok_or(Errno::NOENT)?)
+        Ok(*world.disks[self.disk]
+            .entries
+            .get(name)
+            .ok_or(Errno::NOENT)?)
     }
 }
 
@@ -207,7 +214,11 @@ impl Store for Opened {
     fn unlock(&self) {}
 
     fn list(&self) -> io::Result<Vec<String>> {
-        Ok(self.world()?.disks[self.disk].entries.keys().cloned().collect())
+        Ok(self.world()?.disks[self.disk]
+            .entries
+            .keys()
+            .cloned()
+            .collect())
     }
 
     fn len(&self, name: &str) -> io::Result<u64> {

@@ -69,7 +69,7 @@ impl Run {
         let disks = code.placement().disks();
         let run = Run {
             rng: Rng::with_seed(!seed),
-            machine: World::new(seed, disks),
+            machine: World::machine(seed, disks),
             tolerates: code.tolerates(&vec![true; disks]).unwrap(),
             config: Config::new(code, (0..disks).map(path_of).collect()),
             trees: vec![Model::new()],
@@ -83,7 +83,10 @@ impl Run {
     fn open(&self, access: Access) -> Fs {
         let fs = Fs::open_on(Arc::new(self.machine.clone()), &self.config, access);
         let fs = fs.unwrap_or_else(|error| panic!("{error}"));
-        assert!(self.trees.contains(&read_tree(&fs)), "a tree that never was, or is too old");
+        assert!(
+            self.trees.contains(&read_tree(&fs)),
+            "a tree that never was, or is too old"
+        );
         fs
     }
 
@@ -123,7 +126,10 @@ impl Run {
         assert_eq!(repaired.unwrap().lost_files, [""; 0]);
         if let Some(report) = scrubbed.map(Result::unwrap) {
             assert_eq!(report.errors_found, report.errors_fixed);
-            assert!(self.rotten || report.errors_found == 0, "repair left a bad block");
+            assert!(
+                self.rotten || report.errors_found == 0,
+                "repair left a bad block"
+            );
         }
         let status = fs.status();
         assert_eq!(status.state, PoolState::Healthy, "{status:#?}");
@@ -138,7 +144,18 @@ impl Run {
         match (tree.get(&name).cloned(), self.rng.u8(..12)) {
             (None, _) => {
                 let mode = libc::S_IFREG | 0o644;
-                fs.forget(fs.create(ROOT, &name, NewNode { mode, ..NewNode::default() })?.ino, 1);
+                fs.forget(
+                    fs.create(
+                        ROOT,
+                        &name,
+                        NewNode {
+                            mode,
+                            ..NewNode::default()
+                        },
+                    )?
+                    .ino,
+                    1,
+                );
                 tree.insert(name, Rc::default());
             }
             (Some(_), 0) => {
@@ -153,7 +170,13 @@ impl Run {
             (Some(_), 2) => {
                 let len = self.rng.usize(..100_000);
                 let size = Some(len as u64);
-                fs.set_attr(find(fs, &name), SetAttr { size, ..SetAttr::default() })?;
+                fs.set_attr(
+                    find(fs, &name),
+                    SetAttr {
+                        size,
+                        ..SetAttr::default()
+                    },
+                )?;
                 Rc::make_mut(tree.get_mut(&name).unwrap()).resize(len, 0);
             }
             (Some(_), size) => {
@@ -225,10 +248,13 @@ impl Run {
         }
         let set_away = |away: &[bool]| -> Vec<bool> {
             let disks = &mut self.machine.0.lock().disks;
-            let swap = |(disk, &away): (&mut machine::Drive, _)| std::mem::replace(&mut disk.away, away);
+            let swap =
+                |(disk, &away): (&mut machine::Drive, _)| std::mem::replace(&mut disk.away, away);
             disks.iter_mut().zip(away).map(swap).collect()
         };
-        let away: Vec<_> = (0..self.config.disks.len()).map(|d| gone.contains(&d)).collect();
+        let away: Vec<_> = (0..self.config.disks.len())
+            .map(|d| gone.contains(&d))
+            .collect();
         let before = set_away(&away);
         self.open(Access::ReadOnly);
         set_away(&before);
@@ -238,6 +264,7 @@ impl Run {
 fn run_seeds(share: u64) {
     let seeds = std::env::var("FRFS_SEEDS").unwrap_or("0..1000".into());
     let (first, end) = seeds.split_once("..").expect("FRFS_SEEDS is FIRST..END");
+    let mut failed = Vec::new();
     for seed in (first.parse().unwrap()..end.parse::<u64>().unwrap()).filter(|s| s % 2 == share) {
         let outcome = std::panic::catch_unwind(|| {
             let mut run = Run::new(seed);
@@ -249,8 +276,11 @@ fn run_seeds(share: u64) {
                 }
             }
         });
-        assert!(outcome.is_ok(), "replay with FRFS_SEEDS={seed}..{}", seed + 1);
+        if outcome.is_err() {
+            failed.push(format!("FRFS_SEEDS={seed}..{}", seed + 1));
+        }
     }
+    assert!(failed.is_empty(), "replay with {failed:?}");
 }
 
 #[test]

@@ -20,19 +20,54 @@ impl Tree {
                 return Some(Cursor { ino, at: from });
             }
             if from == 0 {
-                log(out, Record::Inode { ino, attr: inode.attr });
+                log(
+                    out,
+                    Record::Inode {
+                        ino,
+                        attr: inode.attr,
+                    },
+                );
                 for (name, value) in &inode.xattrs {
-                    log(out, Record::Xattr { ino, name, value: Some(value) });
+                    log(
+                        out,
+                        Record::Xattr {
+                            ino,
+                            name,
+                            value: Some(value),
+                        },
+                    );
                 }
             }
             let items: Box<dyn Iterator<Item = (Record, u64)>> = match &inode.body {
                 Body::File(extents) => Box::new(extents.within(from..u64::MAX).map(|extent| {
-                    let Extent { offset, len, address } = extent;
-                    (Record::Extent { ino, offset, len, address }, extent.end())
+                    let Extent {
+                        offset,
+                        len,
+                        address,
+                    } = extent;
+                    (
+                        Record::Extent {
+                            ino,
+                            offset,
+                            len,
+                            address,
+                        },
+                        extent.end(),
+                    )
                 })),
-                Body::Directory(entries) => Box::new(entries.from(from).map(|(position, name, to)| {
-                    (Record::Entry { dir: ino, name, position, ino: to }, position + 1)
-                })),
+                Body::Directory(entries) => {
+                    Box::new(entries.from(from).map(|(position, name, to)| {
+                        (
+                            Record::Entry {
+                                dir: ino,
+                                name,
+                                position,
+                                ino: to,
+                            },
+                            position + 1,
+                        )
+                    }))
+                }
                 Body::Symlink(target) => {
                     log(out, Record::Target { ino, target });
                     continue;

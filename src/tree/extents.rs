@@ -81,7 +81,8 @@ impl Extents {
             Some(first) if first.offset < new.offset => Some(new),
             _ => self.first.replace(new),
         };
-        self.rest.extend(later.map(|e| (e.offset, (e.len, e.address))));
+        self.rest
+            .extend(later.map(|e| (e.offset, (e.len, e.address))));
     }
 
     fn take(&mut self, old: Extent) {
@@ -100,10 +101,15 @@ impl Extents {
         for &old in &overlapping {
             self.take(old);
             for kept in [0..range.start, range.end..u64::MAX] {
-                old.within(&kept).into_iter().for_each(|part| self.add(part));
+                old.within(&kept)
+                    .into_iter()
+                    .for_each(|part| self.add(part));
             }
         }
-        overlapping.iter().filter_map(|old| old.within(&range)).collect()
+        overlapping
+            .iter()
+            .filter_map(|old| old.within(&range))
+            .collect()
     }
 
     /// Maps a range, and returns what was there.

@@ -52,7 +52,9 @@ impl From<Time> for SystemTime {
             false => UNIX_EPOCH.checked_add(whole),
         };
         let nanos = Duration::from_nanos(time.nanos.into());
-        second.and_then(|s| s.checked_add(nanos)).unwrap_or(UNIX_EPOCH)
+        second
+            .and_then(|s| s.checked_add(nanos))
+            .unwrap_or(UNIX_EPOCH)
     }
 }
 

@@ -149,25 +149,51 @@ impl Tree {
                     }
                 }
             }
-            Record::Entry { dir, name, position, ino } => {
+            Record::Entry {
+                dir,
+                name,
+                position,
+                ino,
+            } => {
                 if let Some(Body::Directory(directory)) = self.body(dir) {
-                    added = if directory.remove(name) { 0 } else { item(name) };
+                    added = if directory.remove(name) {
+                        0
+                    } else {
+                        item(name)
+                    };
                     directory.insert(name, position, ino);
                 }
             }
             Record::NoEntry { dir, name } => {
                 if let Some(Body::Directory(directory)) = self.body(dir) {
-                    removed = if directory.remove(name) { item(name) } else { 0 };
+                    removed = if directory.remove(name) {
+                        item(name)
+                    } else {
+                        0
+                    };
                 }
             }
-            Record::Extent { ino, offset, len, address } => {
+            Record::Extent {
+                ino,
+                offset,
+                len,
+                address,
+            } => {
                 if self.get(ino).and_then(Inode::extents).is_some() {
                     *self.live.entry(address.segment).or_default() += u64::from(len);
                     self.live_bytes += u64::from(len);
-                    self.remap(ino, |extents| extents.insert(Extent { offset, len, address }));
+                    self.remap(ino, |extents| {
+                        extents.insert(Extent {
+                            offset,
+                            len,
+                            address,
+                        })
+                    });
                 }
             }
-            Record::Hole { ino, offset, end } => self.remap(ino, |extents| extents.clear(offset..end)),
+            Record::Hole { ino, offset, end } => {
+                self.remap(ino, |extents| extents.clear(offset..end))
+            }
             Record::Target { ino, target } => {
                 if let Some(Body::Symlink(old)) = self.body(ino) {
                     (added, removed) = (target.len() as u64, old.len() as u64);
@@ -177,7 +203,9 @@ impl Tree {
             Record::Xattr { ino, name, value } => {
                 if let Some(inode) = self.inodes.get_mut(&ino) {
                     let old = inode.xattrs.remove(name);
-                    inode.xattrs.extend(value.map(|value| (name.into(), value.into())));
+                    inode
+                        .xattrs
+                        .extend(value.map(|value| (name.into(), value.into())));
                     added = value.map_or(0, |value| item(name) + value.len() as u64);
                     removed = old.map_or(0, |old| item(name) + old.len() as u64);
                 }

@@ -10,17 +10,48 @@ use crate::pool::Address;
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub enum Record<'a> {
     /// The inode exists, with these attributes.
-    Inode { ino: Ino, attr: Attr },
+    Inode {
+        ino: Ino,
+        attr: Attr,
+    },
     /// It does not exist.
-    Gone { ino: Ino },
-    Entry { dir: Ino, name: &'a [u8], position: u64, ino: Ino },
-    NoEntry { dir: Ino, name: &'a [u8] },
-    Extent { ino: Ino, offset: u64, len: u32, address: Address },
-    Hole { ino: Ino, offset: u64, end: u64 },
-    Target { ino: Ino, target: &'a [u8] },
-    Xattr { ino: Ino, name: &'a [u8], value: Option<&'a [u8]> },
+    Gone {
+        ino: Ino,
+    },
+    Entry {
+        dir: Ino,
+        name: &'a [u8],
+        position: u64,
+        ino: Ino,
+    },
+    NoEntry {
+        dir: Ino,
+        name: &'a [u8],
+    },
+    Extent {
+        ino: Ino,
+        offset: u64,
+        len: u32,
+        address: Address,
+    },
+    Hole {
+        ino: Ino,
+        offset: u64,
+        end: u64,
+    },
+    Target {
+        ino: Ino,
+        target: &'a [u8],
+    },
+    Xattr {
+        ino: Ino,
+        name: &'a [u8],
+        value: Option<&'a [u8]>,
+    },
     /// No inode number up to this one is free.
-    LastIno { ino: Ino },
+    LastIno {
+        ino: Ino,
+    },
 }
 
 pub fn is_valid_name(name: &[u8]) -> bool {
@@ -39,7 +70,12 @@ impl Record<'_> {
             Record::Entry { name, position, .. } => {
                 is_valid_name(name) && (Directory::FIRST_POSITION..LIMIT).contains(&position)
             }
-            Record::Extent { offset, len, address, .. } => {
+            Record::Extent {
+                offset,
+                len,
+                address,
+                ..
+            } => {
                 len > 0
                     && offset <= MAX_FILE_BYTES - u64::from(len)
                     && address.offset.checked_add(len).is_some()

@@ -31,7 +31,10 @@ impl Tree {
 
     /// Inodes that have no name.
     pub fn orphans(&self) -> Vec<Ino> {
-        let orphans = self.inodes.iter().filter(|(_, inode)| inode.attr.links == 0);
+        let orphans = self
+            .inodes
+            .iter()
+            .filter(|(_, inode)| inode.attr.links == 0);
         orphans.map(|(&ino, _)| ino).collect()
     }
 

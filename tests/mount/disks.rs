@@ -5,7 +5,9 @@ use crate::harness::{BY_HAND, PETERSEN, Pool, eventually};
 /// A pool with a filesystem of its own for each disk.
 fn on_tmpfs(settings: &str, size: &str) -> Pool {
     let mut pool = Pool::planned(settings, 10);
-    pool.sh(&format!("for d in $(seq 0 9); do mkdir d$d; mount -t tmpfs -o size={size} none d$d; done"));
+    pool.sh(&format!(
+        "for d in $(seq 0 9); do mkdir d$d; mount -t tmpfs -o size={size} none d$d; done"
+    ));
     pool.sh("frfs init pool.toml");
     pool.mount();
     pool
@@ -58,7 +60,10 @@ fn a_stale_disk_gets_only_the_difference() {
     pool.sh("mv away d1");
     let (code, report) = pool.report("repair");
     assert_eq!(code, 0);
-    assert!((1..2 << 20).contains(&report["bytes_written"].as_u64().unwrap()), "{report}");
+    assert!(
+        (1..2 << 20).contains(&report["bytes_written"].as_u64().unwrap()),
+        "{report}"
+    );
     pool.unmount();
     pool.sh("rm -rf d[5-9]");
     pool.mount();
@@ -68,7 +73,10 @@ fn a_stale_disk_gets_only_the_difference() {
 
 #[test]
 fn a_minority_is_written_only_by_force_and_never_merged() {
-    let mut pool = Pool::mounted("code = 'complete:5'\ndata_packets = 7\nauto_repair = false\n", 5);
+    let mut pool = Pool::mounted(
+        "code = 'complete:5'\ndata_packets = 7\nauto_repair = false\n",
+        5,
+    );
     pool.unmount();
     pool.sh("mkdir away; mv d3 d4 away");
     pool.mount();
@@ -87,14 +95,27 @@ fn a_minority_is_written_only_by_force_and_never_merged() {
 #[test]
 fn a_full_pool_says_so_and_can_still_delete() {
     let mut pool = on_tmpfs(PETERSEN, "32m");
-    let free = |pool: &Pool| pool.sh("df -B1 --output=avail mnt | tail -1").parse::<u64>().unwrap();
+    let free = |pool: &Pool| {
+        pool.sh("df -B1 --output=avail mnt | tail -1")
+            .parse::<u64>()
+            .unwrap()
+    };
     let promised = free(&pool);
     pool.refuses("dd if=/dev/urandom of=mnt/fill bs=64k", 1, "No space left");
-    let written: u64 = pool.sh("sync mnt/fill; stat -c %s mnt/fill").parse().unwrap();
-    assert!(written.abs_diff(promised) < promised / 10, "{written} of {promised}");
+    let written: u64 = pool
+        .sh("sync mnt/fill; stat -c %s mnt/fill")
+        .parse()
+        .unwrap();
+    assert!(
+        written.abs_diff(promised) < promised / 10,
+        "{written} of {promised}"
+    );
     let sum = pool.sh("md5sum mnt/fill");
     pool.remount();
-    assert_eq!((pool.report("status").0, pool.sh("md5sum mnt/fill")), (0, sum));
+    assert_eq!(
+        (pool.report("status").0, pool.sh("md5sum mnt/fill")),
+        (0, sum)
+    );
     pool.sh("truncate -s 50m mnt/fill");
     pool.sh("fio --name=fill --filename=mnt/fill --rw=randwrite --bs=8k --size=50m --loops=4 --verify=crc32c");
     pool.sh("rm mnt/fill");
@@ -115,10 +136,19 @@ fn writes_go_on_past_a_read_only_disk() {
 fn too_many_losses_give_errors_until_the_disks_return() {
     let mut pool = Pool::mounted(PETERSEN, 10);
     pool.sh("echo one > mnt/log; sync mnt/log; mkdir away; mv d[0-6] away");
-    assert!(!pool.run("echo two >> mnt/log; sync mnt/log").status.success());
+    assert!(
+        !pool
+            .run("echo two >> mnt/log; sync mnt/log")
+            .status
+            .success()
+    );
     pool.sh("mv away/* .");
     pool.wait_until_healthy();
-    eventually("writes", || pool.run("echo three >> mnt/log; sync mnt/log").status.success());
+    eventually("writes", || {
+        pool.run("echo three >> mnt/log; sync mnt/log")
+            .status
+            .success()
+    });
     pool.remount();
     assert_eq!(pool.sh("grep -v two mnt/log"), "one\nthree");
 }
@@ -130,8 +160,14 @@ fn scrub_mends_rot_and_the_counts_persist() {
     pool.unmount();
     rot(&pool, "d0 d1 d2 d3", 150);
     let (code, report) = pool.report("scrub");
-    assert_eq!((code, &report["errors_found"], &report["errors_fixed"]), (0, &600.into(), &600.into()));
-    assert_eq!(pool.report("status").1["disks"][0]["errors"]["checksum"], 150);
+    assert_eq!(
+        (code, &report["errors_found"], &report["errors_fixed"]),
+        (0, &600.into(), &600.into())
+    );
+    assert_eq!(
+        pool.report("status").1["disks"][0]["errors"]["checksum"],
+        150
+    );
     pool.sh("rm -rf d[5-9]");
     pool.mount();
     pool.verify();
@@ -145,7 +181,10 @@ fn a_file_beyond_recovery_is_named_and_gives_eio() {
     rot(&pool, "d[0-8]", 400);
     pool.sh("rm -rf d9");
     let (code, report) = pool.report("repair");
-    assert_eq!((code, &report["lost_files"]), (4, &serde_json::json!(["/big"])));
+    assert_eq!(
+        (code, &report["lost_files"]),
+        (4, &serde_json::json!(["/big"]))
+    );
     pool.mount();
     pool.refuses("cmp big mnt/big", 2, "Input/output error");
     pool.sh("diff -r /usr/include/linux mnt/linux; rm mnt/big");

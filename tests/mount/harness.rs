@@ -31,10 +31,17 @@ pub fn eventually(what: &str, mut condition: impl FnMut() -> bool) {
 impl Pool {
     /// Writes the config, and nothing else.
     pub fn planned(settings: &str, disks: usize) -> Pool {
-        let dir = tempfile::Builder::new().prefix("frfs-test-").tempdir().unwrap();
+        let dir = tempfile::Builder::new()
+            .prefix("frfs-test-")
+            .tempdir()
+            .unwrap();
         let pool = Pool { dir, daemon: None };
         let disks: Vec<_> = (0..disks).map(|disk| format!("d{disk}")).collect();
-        fs::write(pool.path("pool.toml"), format!("{settings}disks = {disks:?}\n")).unwrap();
+        fs::write(
+            pool.path("pool.toml"),
+            format!("{settings}disks = {disks:?}\n"),
+        )
+        .unwrap();
         pool.sh("mkdir mnt; chmod 755 .");
         pool
     }
@@ -69,7 +76,11 @@ impl Pool {
     pub fn sh(&self, script: &str) -> String {
         let output = self.run(script);
         let [out, err] = [&output.stdout, &output.stderr].map(|o| String::from_utf8_lossy(o));
-        assert!(output.status.success(), "{script}: {}\n{out}\n{err}", output.status);
+        assert!(
+            output.status.success(),
+            "{script}: {}\n{out}\n{err}",
+            output.status
+        );
         out.trim().to_owned()
     }
 
@@ -79,7 +90,10 @@ impl Pool {
         let output = self.run(script);
         let said = String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into_owned();
         assert_eq!(output.status.code(), Some(code), "{script}: {said}");
-        assert!(said.contains(words), "{script} did not say {words:?}: {said}");
+        assert!(
+            said.contains(words),
+            "{script} did not say {words:?}: {said}"
+        );
     }
 
     /// The exit code and the report of a command such as `status`.
@@ -94,7 +108,12 @@ impl Pool {
     pub fn disk_state(&self, disk: &str) -> String {
         let (_, status) = self.report("status");
         let is_it = |d: &&Value| d["path"].as_str().unwrap().ends_with(&format!("/{disk}"));
-        let found = status["disks"].as_array().unwrap().iter().find(is_it).unwrap();
+        let found = status["disks"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .find(is_it)
+            .unwrap();
         found["state"].as_str().unwrap().to_owned()
     }
 
@@ -105,15 +124,23 @@ impl Pool {
     pub fn mount(&mut self) {
         let mut command = Command::new(FRFS);
         command.args(["mount", "pool.toml", "mnt", "-f", "-o", "allow_other"]);
-        let log = fs::File::options().create(true).append(true).open(self.path("daemon.log"));
-        command.current_dir(self.dir.path()).stdout(Stdio::null()).stderr(log.unwrap());
+        let log = fs::File::options()
+            .create(true)
+            .append(true)
+            .open(self.path("daemon.log"));
+        command
+            .current_dir(self.dir.path())
+            .stdout(Stdio::null())
+            .stderr(log.unwrap());
         self.daemon = Some(command.spawn().unwrap());
         eventually("the mount", || {
             let ended = self.daemon.as_mut().unwrap().try_wait().unwrap();
             assert!(ended.is_none(), "the daemon ended with {ended:?}");
             self.mounts().contains(&self.path("mnt"))
         });
-        eventually("the daemon", || self.run("frfs status mnt").status.code() != Some(1));
+        eventually("the daemon", || {
+            self.run("frfs status mnt").status.code() != Some(1)
+        });
     }
 
     pub fn unmount(&mut self) {
@@ -136,7 +163,10 @@ impl Pool {
 
     /// A number from one of the daemon's files in `/proc`.
     pub fn counter(&self, file: &str, name: &str) -> u64 {
-        let text = fs::read_to_string(format!("/proc/{}/{file}", self.daemon.as_ref().unwrap().id()));
+        let text = fs::read_to_string(format!(
+            "/proc/{}/{file}",
+            self.daemon.as_ref().unwrap().id()
+        ));
         let text = text.unwrap();
         let line = text.lines().find(|line| line.starts_with(name)).unwrap();
         line.split_whitespace().nth(1).unwrap().parse().unwrap()
@@ -170,7 +200,10 @@ impl Pool {
     fn mounts(&self) -> Vec<PathBuf> {
         let table = fs::read_to_string("/proc/self/mounts").unwrap();
         let points = table.lines().filter_map(|line| line.split(' ').nth(1));
-        points.map(PathBuf::from).filter(|point| point.starts_with(self.dir.path())).collect()
+        points
+            .map(PathBuf::from)
+            .filter(|point| point.starts_with(self.dir.path()))
+            .collect()
     }
 }
 
@@ -180,10 +213,16 @@ impl Drop for Pool {
             let _ = (daemon.kill(), daemon.wait());
         }
         if std::thread::panicking() {
-            eprintln!("{}", fs::read_to_string(self.path("daemon.log")).unwrap_or_default());
+            eprintln!(
+                "{}",
+                fs::read_to_string(self.path("daemon.log")).unwrap_or_default()
+            );
         }
         for point in self.mounts().iter().rev() {
-            let _ = Command::new("timeout").args(["20", "umount", "-lc"]).arg(point).status();
+            let _ = Command::new("timeout")
+                .args(["20", "umount", "-lc"])
+                .arg(point)
+                .status();
         }
     }
 }

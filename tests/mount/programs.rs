@@ -7,7 +7,8 @@ fn pjdfstest_passes() {
     let pool = Pool::mounted(PETERSEN, 10);
     let summary = pool.sh("pjdfstest -c $SUITES/pjdfstest.toml -p $PWD/mnt | tail -n 400");
     let words: Vec<_> = summary.lines().last().unwrap().split([' ', ',']).collect();
-    let count = |kind| words[words.iter().position(|&word| word == kind).unwrap() - 1].parse::<u32>();
+    let count =
+        |kind| words[words.iter().position(|&word| word == kind).unwrap() - 1].parse::<u32>();
     assert_eq!(count("failed"), Ok(0), "{summary}");
     assert!(count("passed").unwrap() >= 383, "{summary}");
 }
@@ -15,7 +16,8 @@ fn pjdfstest_passes() {
 #[test]
 fn fsx_passes_healthy_degraded_and_during_a_rebuild() {
     let operations = std::env::var("FRFS_FSX_OPERATIONS").unwrap_or("1000".into());
-    let fsx = |seed| format!("fsx -f $SUITES/fsx.toml -N {operations} -S {seed} -P . mnt/fsx{seed}");
+    let fsx =
+        |seed| format!("fsx -f $SUITES/fsx.toml -N {operations} -S {seed} -P . mnt/fsx{seed}");
     let pool = Pool::mounted(BY_HAND, 10);
     pool.fill(100);
     pool.sh(&fsx(1));
@@ -52,7 +54,10 @@ fn sqlite_and_git_work() {
            git clone -q a b; git -C b gc -q'",
     );
     pool.remount();
-    assert_eq!(pool.sh("sqlite3 mnt/db 'pragma integrity_check; select count(*) from t'"), "ok\n400");
+    assert_eq!(
+        pool.sh("sqlite3 mnt/db 'pragma integrity_check; select count(*) from t'"),
+        "ok\n400"
+    );
     pool.sh("setpriv --reuid nobody env HOME=/ PATH=/usr/bin git -C mnt/home/b fsck --strict");
 }
 

@@ -2,7 +2,8 @@
 
 use crate::harness::{PETERSEN, Pool};
 
-const SNAPSHOT: &str = "find . -path ./mnt -prune -o -path './d[0-9]*' -printf '%p %s %T@\\n' | sort";
+const SNAPSHOT: &str =
+    "find . -path ./mnt -prune -o -path './d[0-9]*' -printf '%p %s %T@\\n' | sort";
 
 #[test]
 fn a_wrong_config_makes_no_pool() {
@@ -15,7 +16,11 @@ fn a_wrong_config_makes_no_pool() {
         ("s/\"d9\"/\"d1\"/", "d1"),
         ("s|\"d9\"|\"d1/inner\"|", "inner"),
     ] {
-        pool.refuses(&format!("sed '{edit}' pool.toml > bad.toml; frfs init bad.toml"), 2, words);
+        pool.refuses(
+            &format!("sed '{edit}' pool.toml > bad.toml; frfs init bad.toml"),
+            2,
+            words,
+        );
         assert_eq!(pool.sh(SNAPSHOT), "");
     }
 }
@@ -39,7 +44,11 @@ fn a_mount_that_cannot_work_changes_nothing() {
     pool.sh("frfs init pool.toml; mkdir d2/inside other");
     let before = pool.sh(SNAPSHOT);
     pool.refuses("frfs mount pool.toml d2/inside", 2, "inside");
-    pool.refuses("sed 's/= 10/= 12/' pool.toml > bad.toml; frfs mount bad.toml mnt", 2, "12");
+    pool.refuses(
+        "sed 's/= 10/= 12/' pool.toml > bad.toml; frfs mount bad.toml mnt",
+        2,
+        "12",
+    );
     let no_fuse = "unshare -m sh -c 'mount -t tmpfs none /dev; frfs mount pool.toml mnt -f'";
     pool.refuses(no_fuse, 1, "/dev/fuse");
     assert_eq!(pool.sh(SNAPSHOT), before);
@@ -52,6 +61,9 @@ fn a_mount_that_cannot_work_changes_nothing() {
 fn a_background_mount_is_ready_when_the_command_returns() {
     let pool = Pool::planned(PETERSEN, 10);
     pool.sh("frfs init pool.toml; frfs mount pool.toml mnt; mountpoint mnt; echo kept > mnt/file");
-    assert_eq!(pool.sh("umount mnt; frfs mount pool.toml mnt; cat mnt/file"), "kept");
+    assert_eq!(
+        pool.sh("umount mnt; frfs mount pool.toml mnt; cat mnt/file"),
+        "kept"
+    );
     pool.sh("frfs unmount mnt");
 }

@@ -14,7 +14,10 @@ fn a_disk_removed_under_fio_heals_and_then_five_others_can_go() {
     pool.fill(20);
     let fio = "fio --directory=mnt --verify=crc32c --name=seq --rw=write --bs=1m --size=100m \
                --name=random --rw=randwrite --bs=4k --size=24m --fsync=64";
-    let mut running = pool.command(&format!("{fio} --rate=8m > fio.log")).spawn().unwrap();
+    let mut running = pool
+        .command(&format!("{fio} --rate=8m > fio.log"))
+        .spawn()
+        .unwrap();
     eventually("fio's writes", || pool.backing_bytes() > 100 << 20);
     assert!(running.try_wait().unwrap().is_none());
     pool.sh("rm -rf d3");
@@ -50,8 +53,14 @@ fn one_disk_is_copied_from_its_three_neighbours() {
 
     let config = Config::load(&pool.path("pool.toml")).unwrap();
     let placement = config.code.placement();
-    let holders = placement.packets_on(4).iter().flat_map(|&p| placement.holders(p));
-    let mut neighbours: Vec<_> = holders.filter(|&&slot| slot != 4).map(|&s| &config.disks[s]).collect();
+    let holders = placement
+        .packets_on(4)
+        .iter()
+        .flat_map(|&p| placement.holders(p));
+    let mut neighbours: Vec<_> = holders
+        .filter(|&&slot| slot != 4)
+        .map(|&s| &config.disks[s])
+        .collect();
     neighbours.sort();
     assert_eq!(neighbours.len(), 3);
     assert_eq!(report["helpers"], serde_json::json!(neighbours));
@@ -60,7 +69,11 @@ fn one_disk_is_copied_from_its_three_neighbours() {
     assert_eq!(pool.sh("cat d4/*.seg | wc -c"), written.to_string());
     assert!(after[0] - before[0] >= written);
     for (before, after) in before.into_iter().zip(after) {
-        assert!((after - before) * 100 <= written * 105, "{} for {written}", after - before);
+        assert!(
+            (after - before) * 100 <= written * 105,
+            "{} for {written}",
+            after - before
+        );
     }
     pool.sh("for f in lost/*.seg; do [ ! -s $f ] || cmp $f d4/${f#*/}; done");
 }
@@ -68,7 +81,9 @@ fn one_disk_is_copied_from_its_three_neighbours() {
 #[test]
 fn every_loss_of_five_disks_reads_and_repairs() {
     let mut pool = Pool::planned(BY_HAND, 10);
-    pool.sh("for d in $(seq 0 9); do mkdir d$d; mount -t tmpfs none d$d; done; frfs init pool.toml");
+    pool.sh(
+        "for d in $(seq 0 9); do mkdir d$d; mount -t tmpfs none d$d; done; frfs init pool.toml",
+    );
     pool.mount();
     pool.random_file("big", 3);
     pool.sh("cp big mnt/; mkdir mnt/dir; echo small > mnt/dir/naïve");
@@ -86,11 +101,21 @@ fn every_loss_of_five_disks_reads_and_repairs() {
         }
         let fs = Fs::open(&config, Access::ReadWrite).unwrap();
         let find = |dir, name: &str| fs.lookup(dir, name.as_bytes()).unwrap().ino;
-        assert!(fs.read(find(ROOT, "big"), 0, 4 << 20).unwrap() == big, "{lost:b}");
-        assert_eq!(fs.read(find(find(ROOT, "dir"), "naïve"), 0, 99).unwrap(), b"small\n");
+        assert!(
+            fs.read(find(ROOT, "big"), 0, 4 << 20).unwrap() == big,
+            "{lost:b}"
+        );
+        assert_eq!(
+            fs.read(find(find(ROOT, "dir"), "naïve"), 0, 99).unwrap(),
+            b"small\n"
+        );
         fs.repair(false).unwrap();
         let status = fs.status();
-        assert_eq!((status.state, status.tolerates), (PoolState::Healthy, 5), "{lost:b}");
+        assert_eq!(
+            (status.state, status.tolerates),
+            (PoolState::Healthy, 5),
+            "{lost:b}"
+        );
         fs.close().unwrap();
     }
 }
@@ -101,7 +126,11 @@ fn too_few_disks_are_refused_by_name_until_they_return() {
     pool.fill(4);
     pool.unmount();
     pool.sh("mkdir away; mv d[0-6] away/");
-    for command in ["mount pool.toml mnt", "status pool.toml", "repair pool.toml"] {
+    for command in [
+        "mount pool.toml mnt",
+        "status pool.toml",
+        "repair pool.toml",
+    ] {
         (0..7).for_each(|disk| pool.refuses(&format!("frfs {command}"), 4, &format!("d{disk}")));
     }
     assert_eq!(pool.report("status").1["state"], "failed");

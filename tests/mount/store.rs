@@ -11,7 +11,10 @@ fn a_real_tree_and_a_large_file_are_identical_after_a_remount() {
     pool.verify();
     assert_eq!(pool.sh("rsync -aHnci /usr/include/ mnt/include/"), "");
     let located = pool.sh("frfs locate mnt/big");
-    assert!((0..10).all(|disk| located.contains(&format!("d{disk}"))), "{located}");
+    assert!(
+        (0..10).all(|disk| located.contains(&format!("d{disk}"))),
+        "{located}"
+    );
 }
 
 #[test]
@@ -26,8 +29,14 @@ fn what_was_synced_survives_kill_9_and_the_loss_of_disks() {
     done";
     for _ in 0..rounds {
         pool.sh("rm -f mnt/*; : > synced");
-        let mut writer = pool.command(load).stderr(std::process::Stdio::null()).spawn().unwrap();
-        eventually("syncs", || pool.sh("wc -l < synced").parse::<u32>().unwrap() > 5);
+        let mut writer = pool
+            .command(load)
+            .stderr(std::process::Stdio::null())
+            .spawn()
+            .unwrap();
+        eventually("syncs", || {
+            pool.sh("wc -l < synced").parse::<u32>().unwrap() > 5
+        });
         pool.kill();
         writer.wait().unwrap();
         pool.sh("rm -f mnt/*");
@@ -59,7 +68,11 @@ fn space_is_three_times_the_data_and_comes_back() {
     let within = |pool: &Pool| pool.backing_bytes() <= (300 << 20) * 105 / 100;
     pool.random_file("big", 100);
     pool.sh("cp big mnt/; sync mnt");
-    assert!(pool.backing_bytes() >= 300 << 20 && within(&pool), "{}", pool.backing_bytes());
+    assert!(
+        pool.backing_bytes() >= 300 << 20 && within(&pool),
+        "{}",
+        pool.backing_bytes()
+    );
     pool.sh("fio --name=big --filename=mnt/big --rw=randwrite --bs=16k --size=100m --io_size=60m --end_fsync=1");
     let sum = pool.sh("md5sum mnt/big");
     eventually("space after overwrites", || within(&pool));
@@ -88,7 +101,11 @@ fn the_demo_runs() {
 #[test]
 fn the_drill_passes_on_other_codes() {
     let custom = "code = 'custom'\nplacement = [[0, 1], [1, 2], [0, 2]]\ndata_packets = 3\n";
-    for (settings, disks) in [(custom, 3), ("code = 'complete:4'\n", 4), ("code = 'cycle:6'\n", 6)] {
+    for (settings, disks) in [
+        (custom, 3),
+        ("code = 'complete:4'\n", 4),
+        ("code = 'cycle:6'\n", 6),
+    ] {
         let drill = concat!(env!("CARGO_MANIFEST_DIR"), "/scripts/drill.sh");
         Pool::planned(settings, disks).sh(&format!("FRFS=frfs {drill} pool.toml"));
     }
