@@ -55,6 +55,14 @@ impl Background {
     }
 }
 
+struct Activity {
+    /// The count of changes, and since when it has been that.
+    changes: u64,
+    since: Instant,
+    /// The circumstances in which there was last nothing more to tidy.
+    tidied: Option<(u64, bool, usize)>,
+}
+
 impl Fs {
     /// Starts the background threads, which run until [`Fs::close`]. `on_change` is called at the
     /// start, and whenever the state of the pool or of a disk changes. It must not block.
@@ -62,19 +70,19 @@ impl Fs {
         let mut committed = Instant::now();
         self.every_tick(true, move |fs| fs.commit_when_due(&mut committed));
         self.every_tick(false, |fs| fs.pool.repair_unasked());
-        let mut activity = (0, Instant::now());
+        let mut activity = Activity {
+            changes: 0,
+            since: Instant::now(),
+            tidied: None,
+        };
         self.every_tick(false, move |fs| fs.tidy(&mut activity));
         let mut reported = None;
         self.every_tick(false, move |fs| {
             fs.pool.look();
-            let status = fs.pool.status();
-            let states = Some((
-                status.state,
-                status.disks.iter().map(|d| d.state).collect::<Vec<_>>(),
-            ));
+            let states = Some(fs.pool.states());
             if reported != states {
                 reported = states;
-                on_change(&fs.complete(status));
+                on_change(&fs.complete(fs.pool.status()));
             }
             fs.pool.tend();
         });
@@ -111,29 +119,34 @@ impl Fs {
         }
     }
 
-    /// `activity` is the count of changes, and when it last moved.
-    fn tidy(&self, activity: &mut (u64, Instant)) {
+    fn tidy(&self, activity: &mut Activity) {
         self.pool.remove_retired();
         let (changes, tight) = {
             let (state, usage) = (self.state.read(), self.pool.usage());
             let room = self.room_bytes(&state.tree, &usage);
             (state.changes, room < 2 * usage.segment_limit_bytes)
         };
-        if changes != activity.0 {
-            *activity = (changes, Instant::now());
+        if changes != activity.changes {
+            (activity.changes, activity.since) = (changes, Instant::now());
         }
-        if !self.pool.is_writable() {
+        let idle = activity.since.elapsed() >= IDLE_AFTER;
+        let circumstances = Some((changes, idle, self.pool.losses().len()));
+        if !self.pool.is_writable() || activity.tidied == circumstances {
             return;
         }
-        let idle = activity.1.elapsed() >= IDLE_AFTER;
         let urgency = match idle || tight {
             true => Urgency::Idle,
             false => Urgency::Busy,
         };
-        while self.clean(urgency).unwrap_or(false) && self.state.read().changes == changes {}
-        if idle {
-            self.pool.seal_where(|stream, _| streams::is_own(stream));
-            let _ = self.commit(true).and_then(|()| self.compact_journal());
-        }
+        let tidy = || -> std::io::Result<()> {
+            while self.clean(urgency)? && self.state.read().changes == changes {}
+            if idle {
+                self.pool.seal_where(|stream, _| streams::is_own(stream));
+                self.commit(true)?;
+                self.compact_journal()?;
+            }
+            Ok(())
+        };
+        activity.tidied = tidy().ok().and(circumstances);
     }
 }

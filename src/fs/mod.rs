@@ -70,7 +70,7 @@ fn host() -> Arc<dyn Machine> {
     Arc::new(Host)
 }
 
-fn settings(config: &Config, access: Access) -> Settings {
+pub(crate) fn settings(config: &Config, access: Access) -> Settings {
     Settings {
         access,
         auto_repair: config.auto_repair,
@@ -172,12 +172,14 @@ impl Fs {
                 .unreadable("it has no root, so `frfs init` did not finish"));
         }
         if access != Access::ReadOnly {
+            self.pool.begin();
+        }
+        if self.pool.is_writable() {
             // Files that were open at a crash, or at an unmount.
             for ino in state.tree.orphans() {
                 state.tree.change(Record::Gone { ino });
                 state.changes += 1;
             }
-            self.pool.begin();
         }
         Ok(self)
     }

@@ -1,6 +1,7 @@
 //! Reports on the pool's health, and on where bytes are.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 
 use super::block::PAYLOAD_BYTES;
 use super::layout::Layout;
@@ -38,6 +39,19 @@ impl Pool {
 
     /// The status as of the last look. The caller fills in what concerns files.
     pub fn status(&self) -> Status {
+        self.status_over(self.segments())
+    }
+
+    /// The states of the pool and its disks, at a cost that does not grow with a healthy pool.
+    pub fn states(&self) -> (PoolState, Vec<DiskState>) {
+        let status = self.status_over(Vec::new());
+        (
+            status.state,
+            status.disks.iter().map(|disk| disk.state).collect(),
+        )
+    }
+
+    fn status_over(&self, segments: Vec<Arc<Segment>>) -> Status {
         let watched = self.watched.lock();
         let members = self.members_where(|_| true);
         members
@@ -45,7 +59,7 @@ impl Pool {
             .for_each(|member| self.collect_errors(member));
         let manifest = self.manifest.lock().current.clone();
         let mut disks: Vec<_> = (watched.iter().zip(assign(&watched, &manifest)))
-            .map(|(path, id)| self.disk_status(path, id, &manifest))
+            .map(|(path, id)| self.disk_status(path, id, &manifest, &segments))
             .collect();
         disks.sort_by_key(|disk| disk.slot.unwrap_or(usize::MAX));
 
@@ -57,7 +71,7 @@ impl Pool {
             .into_iter()
             .filter_map(|id| self.segment(id))
             .collect();
-        let of_layout = |layout: &std::sync::Arc<Layout>| {
+        let of_layout = |layout: &Arc<Layout>| {
             self.tolerance(
                 layout,
                 layout.slots_where(|id| self.member_is(id, Member::is_usable)),
@@ -111,20 +125,18 @@ impl Pool {
         }
     }
 
-    fn disk_status(&self, path: &Watched, id: Option<DiskId>, manifest: &Manifest) -> DiskStatus {
-        let (mut due_bytes, mut missing_bytes) = (0, 0);
-        for segment in self.segments() {
-            if id.and_then(|id| segment.layout.slot_of(id)).is_some() {
-                let bytes = segment.durable_file_bytes();
-                due_bytes += bytes;
-                if path
-                    .member()
-                    .is_none_or(|member| member.gap(segment.id).is_some())
-                {
-                    missing_bytes += bytes;
-                }
-            }
-        }
+    fn disk_status(
+        &self,
+        path: &Watched,
+        id: Option<DiskId>,
+        manifest: &Manifest,
+        segments: &[Arc<Segment>],
+    ) -> DiskStatus {
+        let held = |s: &&Arc<Segment>| id.and_then(|id| s.layout.slot_of(id)).is_some();
+        let lacks = |s: &&Arc<Segment>| path.member().is_none_or(|m| m.gap(s.id).is_some());
+        let bytes = |segment: &Arc<Segment>| segment.durable_file_bytes();
+        let due_bytes: u64 = segments.iter().filter(held).map(bytes).sum();
+        let missing_bytes = segments.iter().filter(held).filter(lacks).map(bytes).sum();
         let (state, detail) = match path.member().map(|member| (member, member.disk.fault())) {
             None => path.vacancy(manifest, id),
             Some((_, Some(Fault::Failed(why)))) => (DiskState::Faulted, why.clone()),
@@ -133,7 +145,9 @@ impl Pool {
                 DiskState::Stale,
                 "its label is lost, damaged or out of date".into(),
             ),
-            Some(_) if missing_bytes > 0 => (DiskState::Stale, "it lacks packets".into()),
+            Some((member, _)) if !member.gaps.lock().is_empty() => {
+                (DiskState::Stale, "it lacks packets".into())
+            }
             Some(_) => (DiskState::Online, String::new()),
         };
         DiskStatus {
@@ -141,7 +155,7 @@ impl Pool {
             slot: id.and_then(|id| self.layout().slot_of(id)),
             state,
             detail: (state != DiskState::Online).then_some(detail),
-            used_bytes: due_bytes - missing_bytes,
+            used_bytes: due_bytes.saturating_sub(missing_bytes),
             free_bytes: path.member().map_or(0, |member| self.share_of(member).0),
             missing_bytes,
             errors: id

@@ -7,6 +7,7 @@
 //!
 //! `FRFS_SEEDS=FIRST..END` chooses the seeds, and replays a failure.
 
+mod fuzz;
 mod machine;
 
 use std::collections::{BTreeMap, BTreeSet};

@@ -190,3 +190,109 @@ fn a_file_beyond_recovery_is_named_and_gives_eio() {
     pool.sh("diff -r /usr/include/linux mnt/linux; rm mnt/big");
     pool.wait_until_healthy();
 }
+
+#[test]
+fn a_frozen_disk_is_routed_around() {
+    let host = Pool::mounted("code = 'complete:3'\ndata_packets = 3\n", 3);
+    let mut pool = Pool::planned(&format!("{PETERSEN}disk_timeout = '3s'\n"), 10);
+    let disk = host.path("mnt/disk");
+    pool.sh(&format!(
+        "mkdir {disk:?}; ln -s {disk:?} d4; frfs init pool.toml"
+    ));
+    pool.mount();
+    pool.fill(20);
+    pool.remount();
+    // Declared last, so dropped first: nothing can be cleaned up while the host is stopped.
+    struct Thaw<'a>(&'a Pool);
+    impl Drop for Thaw<'_> {
+        fn drop(&mut self) {
+            self.0.signal("CONT");
+        }
+    }
+    let thaw = Thaw(&host);
+    host.signal("STOP");
+    pool.verify();
+    pool.sh("echo written > mnt/file; sync mnt/file");
+    assert_eq!(pool.disk_state("d4"), "faulted");
+    pool.sh("frfs unmount mnt");
+    drop(thaw);
+    pool.reap();
+    pool.mount();
+    pool.wait_until_healthy();
+    assert_eq!(pool.sh("cat mnt/file"), "written");
+}
+
+#[test]
+fn several_writers_fill_the_smallest_disk_and_lose_nothing() {
+    let mut pool = on_tmpfs(BY_HAND, "64m");
+    pool.sh("mount -o remount,size=16m d3; frfs status mnt");
+    let promised: u64 = pool
+        .sh("df -B1 --output=avail mnt | tail -1")
+        .parse()
+        .unwrap();
+    pool.random_file("source", 40);
+    pool.refuses(
+        "printf '%s\\n' a b c d | xargs -P4 -I@ dd if=source of=mnt/@ bs=100k oflag=sync",
+        123,
+        "No space",
+    );
+    let written: u64 = pool.sh("cat mnt/? | wc -c").parse().unwrap();
+    assert!(
+        written > promised * 3 / 4 && written <= promised,
+        "{written} of {promised}"
+    );
+    pool.unmount();
+    assert_eq!(pool.report("status").0, 0);
+    pool.sh("rm d[5-9]/*");
+    pool.mount();
+    assert_eq!(pool.sh("cat mnt/? | wc -c"), written.to_string());
+    pool.sh("for f in mnt/?; do cmp -n $(stat -c %s $f) $f source; done");
+}
+
+#[test]
+fn a_disk_out_of_inodes_gives_enospc() {
+    let pool = on_tmpfs(PETERSEN, "64m");
+    pool.sh("mount -o remount,nr_inodes=20 d3; frfs status mnt");
+    pool.refuses(
+        "dd if=/dev/zero of=mnt/fill bs=64k oflag=sync",
+        1,
+        "No space left",
+    );
+    pool.sh("rm mnt/fill; sync mnt; frfs status mnt");
+    eventually("room", || {
+        pool.run("echo again > mnt/file").status.success()
+    });
+}
+
+#[test]
+fn a_disk_that_appears_after_mounting_needs_no_rebuild() {
+    let mut pool = on_tmpfs(PETERSEN, "64m");
+    pool.fill(20);
+    pool.unmount();
+    pool.sh("mkdir away; mount --bind d8 away; umount d8; stat -c '%n %i %y' $(find away -size +1M) > files");
+    pool.mount();
+    pool.sh("sleep 10; mount --bind away d8");
+    pool.wait_until_healthy();
+    pool.sh("stat -c '%n %i %y' $(find away -size +1M) | cmp - files");
+}
+
+#[test]
+fn a_read_mends_the_bad_blocks_that_it_meets() {
+    let mut pool = Pool::mounted(BY_HAND, 10);
+    pool.fill(60);
+    pool.unmount();
+    pool.sh("md5sum $(ls -S d0/*.seg | sed -n 1p) > sum");
+    rot(&pool, "d0", 1000);
+    pool.mount();
+    pool.verify();
+    let errors = |pool: &Pool| {
+        pool.report("status").1["disks"][0]["errors"]["checksum"]
+            .as_u64()
+            .unwrap()
+    };
+    eventually("mending", || errors(&pool) > 0);
+    pool.unmount();
+    let mended = errors(&pool);
+    assert_eq!(pool.report("scrub").1["errors_found"], 1000 - mended);
+    pool.sh("md5sum -c sum");
+}

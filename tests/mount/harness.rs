@@ -60,7 +60,8 @@ impl Pool {
     pub fn command(&self, script: &str) -> Command {
         let bin = Path::new(FRFS).parent().unwrap().display();
         let mut command = Command::new("timeout");
-        command.args(["-k", "5", "280", "bash", "-euo", "pipefail", "-c", script]);
+        let limit = std::env::var("FRFS_TEST_TIMEOUT").unwrap_or("280".into());
+        command.args(["-k", "5", &limit, "bash", "-euo", "pipefail", "-c", script]);
         command.env("PATH", format!("{bin}:{}", std::env::var("PATH").unwrap()));
         command.env("SUITES", concat!(env!("CARGO_MANIFEST_DIR"), "/tests/data"));
         command.current_dir(self.dir.path()).stdin(Stdio::null());
@@ -145,6 +146,11 @@ impl Pool {
 
     pub fn unmount(&mut self) {
         self.sh("frfs unmount mnt");
+        self.reap();
+    }
+
+    /// Waits for a daemon that has been told to end.
+    pub fn reap(&mut self) {
         assert!(self.daemon.take().unwrap().wait().unwrap().success());
     }
 
@@ -159,6 +165,13 @@ impl Pool {
         daemon.kill().unwrap();
         daemon.wait().unwrap();
         self.sh("umount -l mnt");
+    }
+
+    pub fn signal(&self, signal: &str) {
+        self.sh(&format!(
+            "kill -{signal} {}",
+            self.daemon.as_ref().unwrap().id()
+        ));
     }
 
     /// A number from one of the daemon's files in `/proc`.

@@ -1,6 +1,6 @@
 //! Outside suites, and real programs.
 
-use crate::harness::{BY_HAND, PETERSEN, Pool};
+use crate::harness::{BY_HAND, PETERSEN, Pool, eventually};
 
 #[test]
 fn pjdfstest_passes() {
@@ -71,4 +71,78 @@ fn listing_an_idle_pool_touches_no_disk() {
     let before = counters(&pool);
     pool.sh("ls -lR mnt; sleep 3");
     assert_eq!(counters(&pool), before);
+}
+
+/// Builds and runs one of the C programs in `tests/data`, in the mount.
+fn run_c(pool: &Pool, name: &str) {
+    pool.sh(&format!(
+        "cc -Wall -Werror -o {name} $SUITES/{name}.c; cd mnt; ../{name}"
+    ));
+}
+
+#[test]
+fn system_calls_behave_as_on_a_local_filesystem() {
+    let mut pool = Pool::mounted(PETERSEN, 10);
+    run_c(&pool, "calls");
+    let sum = pool.sh("md5sum mnt/mapped");
+    pool.remount();
+    assert_eq!(pool.sh("md5sum mnt/mapped"), sum);
+}
+
+#[test]
+fn a_file_unlinked_while_open_is_freed_after_a_crash() {
+    let mut pool = Pool::mounted(PETERSEN, 10);
+    pool.random_file("mnt/open", 20);
+    let open = std::fs::File::open(pool.path("mnt/open")).unwrap();
+    pool.sh("rm mnt/open; sync mnt");
+    assert!(pool.backing_bytes() > 60 << 20);
+    pool.kill();
+    drop(open);
+    pool.mount();
+    eventually("its space", || pool.backing_bytes() < 4 << 20);
+}
+
+#[test]
+fn tiny_files_cost_backing_space_by_the_byte() {
+    let mut pool = Pool::mounted(PETERSEN, 10);
+    for file in 0..100_000 {
+        std::fs::write(pool.path(&format!("mnt/{file}")), format!("{file:100}")).unwrap();
+    }
+    pool.remount();
+    assert_eq!(
+        pool.sh("ls -U mnt | wc -l; cat mnt/99999 | tr -d ' '"),
+        "100000\n99999"
+    );
+    assert!(pool.sh("find d[0-9] | wc -l").parse::<u32>().unwrap() < 200);
+    // Three copies of the data and of the metadata, with room for a journal of twice that.
+    assert!(pool.backing_bytes() < 100_000 * 3 * 500);
+}
+
+#[test]
+fn churn_leaves_nothing_behind() {
+    let pool = Pool::mounted(PETERSEN, 10);
+    let file = pool.path("mnt/file");
+    for _ in 0..20_000 {
+        std::fs::write(&file, [1; 3000]).unwrap();
+        assert_eq!(file.metadata().unwrap().len(), 3000);
+        std::fs::remove_file(&file).unwrap();
+    }
+    eventually("one inode", || {
+        pool.sh("df --output=iused mnt | tail -1") == "1"
+    });
+    eventually("an empty pool", || pool.backing_bytes() < 4 << 20);
+}
+
+#[test]
+fn an_ordinary_user_can_mount() {
+    let pool = Pool::planned(PETERSEN, 10);
+    pool.sh(
+        "cp $(command -v frfs) .; chown -R nobody .; mkdir dev
+         unshare -m bash -ec '
+           mount -t tmpfs none dev; mknod -m 666 dev/fuse c 10 229; mount --bind dev/fuse /dev/fuse
+           setpriv --reuid nobody --regid nogroup --clear-groups env -i HOME=$PWD PATH=$PWD:/usr/bin sh -ec \"
+             frfs demo; frfs init pool.toml; frfs mount pool.toml mnt; echo mine > mnt/file
+             frfs status mnt; frfs unmount mnt; frfs mount pool.toml mnt
+             grep mine mnt/file; frfs unmount mnt\"'",
+    );
 }

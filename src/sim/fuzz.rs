@@ -1,0 +1,131 @@
+//! Seeded fuzzing of what is read from disks. Bytes are changed beneath their checksums too, as
+//! a bug or a forger would. The outcome must be an error or a pool that works: never a panic.
+
+use std::sync::Arc;
+
+use fastrand::Rng;
+
+use super::{Run, read_tree};
+use crate::disk::label::Label;
+use crate::disk::{Machine, names};
+use crate::tree::{Cursor, Tree};
+use crate::{Access, Fs};
+
+fn mutate(rng: &mut Rng, bytes: &mut Vec<u8>) {
+    for _ in 0..rng.u8(1..4) {
+        let at = rng.usize(..bytes.len().max(1));
+        match rng.u8(..5) {
+            0 => bytes.truncate(at + 1),
+            1 => drop(bytes.splice(at..at, vec![0xff; rng.usize(1..10)])),
+            _ => bytes
+                .iter_mut()
+                .skip(at)
+                .take(1)
+                .for_each(|byte| *byte = rng.u8(..) >> rng.u8(..8)),
+        }
+    }
+}
+
+fn closed_pool(seed: u64) -> Run {
+    let mut run = Run::new(seed);
+    let fs = run.open(Access::ReadWrite);
+    for _ in 0..8 {
+        run.change_a_file(&fs).unwrap();
+        run.sync(&fs).unwrap();
+    }
+    fs.close().unwrap();
+    run
+}
+
+#[test]
+fn forged_labels_never_panic() {
+    let (mut opened, mut refused) = (0, 0);
+    for seed in 0..400 {
+        let mut run = closed_pool(seed);
+        let stores = run
+            .config
+            .disks
+            .iter()
+            .map(|path| run.machine.open(path, false).unwrap());
+        let mutation = run.rng.fork();
+        for store in stores.collect::<Vec<_>>() {
+            let mut body = postcard::to_stdvec(&Label::load(&*store).unwrap().unwrap()).unwrap();
+            mutate(&mut mutation.clone(), &mut body);
+            match postcard::from_bytes::<Label>(&body) {
+                Ok(label) => label.store(&*store).unwrap(),
+                Err(_) => store
+                    .writer(names::LABEL, false)
+                    .unwrap()
+                    .write(16, &[&body])
+                    .unwrap(),
+            }
+        }
+        match Fs::open_on(
+            Arc::new(run.machine.clone()),
+            &run.config,
+            Access::ReadWrite,
+        ) {
+            Ok(fs) => opened += u32::from(fs.scrub().is_ok()),
+            Err(_) => refused += 1,
+        }
+    }
+    assert!(
+        opened > 0 && refused > 0,
+        "{opened} opened, {refused} refused"
+    );
+}
+
+#[test]
+fn forged_records_never_panic() {
+    let mut rng = Rng::with_seed(1);
+    let run = closed_pool(1);
+    let mut sound = Vec::new();
+    let machine = Arc::new(run.machine.clone());
+    let settings = crate::fs::settings(&run.config, Access::ReadOnly);
+    let collect = &mut |records: &[u8]| {
+        sound.extend(records);
+        Ok(())
+    };
+    crate::pool::Pool::open(machine, &run.config.disks, None, settings, collect).unwrap();
+    let mut accepted = 0;
+    for _ in 0..50_000 {
+        let (mut records, mut tree) = (sound.clone(), Tree::default());
+        mutate(&mut rng, &mut records);
+        if tree.replay(&records).is_ok() {
+            // Whatever was accepted must survive a checkpoint.
+            tree.restate(Cursor::default(), 1 << 20);
+            let mut copy = Tree::default();
+            copy.replay(&tree.take_changes().0).unwrap();
+            assert_eq!(
+                (copy.files(), copy.live_bytes()),
+                (tree.files(), tree.live_bytes())
+            );
+            accepted += 1;
+        }
+    }
+    assert!((1..50_000).contains(&accepted));
+}
+
+#[test]
+fn rot_on_every_disk_gives_the_right_tree_or_an_error() {
+    let (mut right, mut errors) = (0, 0);
+    for seed in 0..100 {
+        let run = closed_pool(seed);
+        for disk in (0..run.config.disks.len()).cycle().take(seed as usize % 25) {
+            run.machine.0.lock().rot(disk);
+        }
+        let Ok(fs) = Fs::open_on(
+            Arc::new(run.machine.clone()),
+            &run.config,
+            Access::ReadWrite,
+        ) else {
+            errors += 1;
+            continue;
+        };
+        if fs.scrub().unwrap().lost_files.is_empty() {
+            assert!(read_tree(&fs) == run.trees[0], "seed {seed}");
+            right += 1;
+        }
+    }
+    assert!(right > 0 && errors > 0);
+}
