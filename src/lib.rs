@@ -1,10 +1,14 @@
 //! A filesystem that pools disks with fractional repetition codes.
 
+#[doc(hidden)]
+pub mod cli;
 pub mod code;
 pub mod config;
+mod control;
 mod disk;
 mod error;
 pub mod fs;
+mod fuse;
 mod pool;
 pub mod report;
 #[cfg(test)]

@@ -1,15 +1,109 @@
-//! What the owner of a pool has chosen.
+//! The config file: a pool's code, its disks, and how it repairs itself.
 
-use std::{path::PathBuf, time::Duration};
+mod disks;
+mod text;
+
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use serde::Deserialize;
+
+pub(crate) use disks::physical;
+
+use crate::code::{Code, Redundancy};
+use crate::{Error, Result};
+
+const KEYS: [&str; 8] = [
+    "code",
+    "data_packets",
+    "tolerate",
+    "placement",
+    "disks",
+    "auto_repair",
+    "repair_delay",
+    "disk_timeout",
+];
+
+/// A pool's config. `docs/reference.md` describes the keys.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
 pub struct Config {
-    pub code: crate::code::Code,
+    /// The placement, and the number of data packets.
+    pub code: Code,
+    /// One directory for each disk, as absolute paths.
     pub disks: Vec<PathBuf>,
+    /// Whether a mounted pool rebuilds disks unasked.
     pub auto_repair: bool,
+    /// How long a disk must stay blank before that.
     pub repair_delay: Duration,
+    /// How long a disk may take to answer.
     pub disk_timeout: Duration,
 }
+
+#[derive(Deserialize)]
+struct Keys {
+    code: String,
+    data_packets: Option<usize>,
+    tolerate: Option<usize>,
+    placement: Option<Vec<Vec<usize>>>,
+    #[serde(default)]
+    disks: Vec<String>,
+    auto_repair: Option<bool>,
+    repair_delay: Option<String>,
+    disk_timeout: Option<String>,
+}
+
+type Parsed<T> = std::result::Result<T, String>;
+
+impl Keys {
+    fn parse(text: &str) -> Parsed<Keys> {
+        let table = toml::de::DeTable::parse(text).map_err(|error| error.to_string())?;
+        if let Some(key) = table
+            .get_ref()
+            .keys()
+            .find(|key| !KEYS.contains(&&**key.get_ref()))
+        {
+            let line = text[..key.span().start].matches('\n').count() + 1;
+            let key = key.get_ref();
+            let nearest = KEYS
+                .iter()
+                .min_by_key(|known| strsim::levenshtein(known, &key.to_lowercase()));
+            let nearest = nearest.unwrap_or(&"");
+            return Err(format!(
+                "line {line}: unknown key {key:?}; the nearest is {nearest:?}"
+            ));
+        }
+        toml::from_str(text).map_err(|error| error.to_string())
+    }
+
+    fn code(&self) -> Parsed<Code> {
+        let redundancy = match (self.data_packets, self.tolerate) {
+            (Some(_), Some(_)) => return Err("give data_packets or tolerate, not both".into()),
+            (Some(data_packets), None) => Redundancy::DataPackets(data_packets),
+            (None, Some(losses)) => Redundancy::Tolerate(losses),
+            (None, None) => Redundancy::Default,
+        };
+        Code::build(&self.code, self.placement.as_deref(), redundancy).map_err(|e| e.to_string())
+    }
+}
+
+fn duration(key: &str, text: Option<&str>, default: Duration) -> Parsed<Duration> {
+    let Some(text) = text else { return Ok(default) };
+    let parsed = humantime::parse_duration(text.trim()).ok();
+    parsed
+        .filter(|duration| duration.as_secs() <= 366 * 86_400)
+        .ok_or(format!(
+            "{key} = {text:?} is not a time of up to a year, such as \"5s\" or \"10m\""
+        ))
+}
+
+fn in_file(path: &Path) -> impl Fn(String) -> Error {
+    move |message| Error::Usage(format!("config {path:?}: {message}"))
+}
+
 impl Config {
-    pub fn new(code: crate::code::Code, disks: Vec<PathBuf>) -> Config {
+    /// A config with the default settings.
+    pub fn new(code: Code, disks: Vec<PathBuf>) -> Config {
         Config {
             code,
             disks,
@@ -17,5 +111,48 @@ impl Config {
             repair_delay: Duration::from_secs(5),
             disk_timeout: Duration::from_secs(30),
         }
+    }
+
+    /// Reads and checks a config file.
+    pub fn load(path: &Path) -> Result<Config> {
+        Config::parse(&text::read(path).map_err(in_file(path))?, path)
+    }
+
+    /// Reads only the code, which need not be mountable or have disks.
+    pub fn load_code(path: &Path) -> Result<Code> {
+        let keys = text::read(path).and_then(|text| Keys::parse(&text));
+        keys.and_then(|keys| keys.code()).map_err(in_file(path))
+    }
+
+    /// Checks the text of a config that is, or will be, at `path`.
+    pub(crate) fn parse(text: &str, path: &Path) -> Result<Config> {
+        let parse = || {
+            let keys = Keys::parse(text)?;
+            let code = keys.code()?;
+            code.check_mountable().map_err(|error| error.to_string())?;
+            let (spec, needed, listed) = (code.spec(), code.placement().disks(), keys.disks.len());
+            if needed != listed {
+                return Err(format!(
+                    "{spec} needs {needed} disks, but `disks` lists {listed}"
+                ));
+            }
+            let mut config = Config::new(code, disks::resolve(&keys.disks, path)?);
+            config.auto_repair = keys.auto_repair.unwrap_or(config.auto_repair);
+            config.repair_delay = duration(
+                "repair_delay",
+                keys.repair_delay.as_deref(),
+                config.repair_delay,
+            )?;
+            config.disk_timeout = duration(
+                "disk_timeout",
+                keys.disk_timeout.as_deref(),
+                config.disk_timeout,
+            )?;
+            if config.disk_timeout < Duration::from_millis(100) {
+                return Err("disk_timeout must be at least \"100ms\"".into());
+            }
+            Ok(config)
+        };
+        parse().map_err(in_file(path))
     }
 }

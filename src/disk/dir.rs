@@ -66,7 +66,7 @@ impl Machine for Host {
 
 /// Splits a path into its longest part that exists, made canonical, and the rest. Dangling
 /// symbolic links are followed, since they say where a disk that was removed belongs.
-fn resolve(path: &Path) -> io::Result<(PathBuf, PathBuf)> {
+pub fn resolve(path: &Path) -> io::Result<(PathBuf, PathBuf)> {
     match path.canonicalize() {
         Err(error) if error.kind() == io::ErrorKind::NotFound => {
             let (Some(parent), Some(name)) = (path.parent(), path.file_name()) else {

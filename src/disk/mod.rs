@@ -15,7 +15,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 pub use buf::Buf;
-pub use dir::Host;
+pub use dir::{Host, resolve};
 pub use handle::{Disk, Fault, Job};
 pub use site::{Pending, Pulse, Site};
 

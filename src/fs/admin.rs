@@ -12,6 +12,11 @@ use crate::report::{Codeword, Progress, RepairReport, ScrubReport, Status, path_
 use crate::tree::{Cursor, Extent};
 
 impl Fs {
+    /// The pool's id, as in [`Status::pool_id`].
+    pub fn id(&self) -> String {
+        self.pool.id.to_string()
+    }
+
     /// Looks at the disks, and reports. With a hung disk this can take `disk_timeout`.
     pub fn status(&self) -> Status {
         self.pool.look();

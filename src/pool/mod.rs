@@ -84,7 +84,7 @@ pub struct Settings {
 pub type Losses = BTreeMap<SegmentId, Vec<Range<u64>>>;
 
 pub struct Pool {
-    id: PoolId,
+    pub id: PoolId,
     machine: Arc<dyn Machine>,
     settings: Settings,
     /// In the manifest's order: new segments use the last.

@@ -11,7 +11,7 @@ use crate::disk::{Machine, names};
 use crate::tree::{Cursor, Tree};
 use crate::{Access, Fs};
 
-fn mutate(rng: &mut Rng, bytes: &mut Vec<u8>) {
+pub fn mutate(rng: &mut Rng, bytes: &mut Vec<u8>) {
     for _ in 0..rng.u8(1..4) {
         let at = rng.usize(..bytes.len().max(1));
         match rng.u8(..5) {

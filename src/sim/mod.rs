@@ -7,7 +7,7 @@
 //!
 //! `FRFS_SEEDS=FIRST..END` chooses the seeds, and replays a failure.
 
-mod fuzz;
+pub mod fuzz;
 mod machine;
 
 use std::collections::{BTreeMap, BTreeSet};

@@ -1,0 +1,129 @@
+//! The `frfs` command.
+
+mod demo;
+mod extract;
+mod health;
+mod init;
+mod locate;
+mod mount;
+mod pool;
+
+use std::io::Write;
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+use serde::Serialize;
+
+use crate::{Error, Result};
+
+/// The exit codes, which scripts rely on.
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Exit {
+    Done = 0,
+    Failed = 1,
+    Usage = 2,
+    Degraded = 3,
+    Lost = 4,
+}
+
+/// Pools disks into one filesystem, and rebuilds a lost disk by copying from a few neighbours
+#[derive(Parser)]
+#[command(name = "frfs", version)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+    /// Print one JSON object
+    #[arg(long, global = true)]
+    json: bool,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Make a pool, remove disks from it, show the repair, and clean up
+    Demo(demo::Args),
+    /// Create and label the disks of a new pool
+    Init(init::Args),
+    /// Mount a pool
+    Mount(mount::Args),
+    /// Unmount a pool, and wait until all is committed
+    Unmount(mount::UnmountArgs),
+    /// Show the state of a pool and its disks
+    Status(health::Args),
+    /// Rebuild now whatever is missing, and wait
+    Repair(health::RepairArgs),
+    /// Verify every copy of every block, and mend the bad ones
+    Scrub(health::Args),
+    /// Show the codewords, packets and disks that hold a mounted file
+    Locate(locate::Args),
+    /// Copy the files out of any decodable set of disks, with no FUSE and no config
+    Extract(extract::Args),
+}
+
+/// Prints to stdout. A reader that has gone, such as `head`, is no error.
+fn say(text: impl std::fmt::Display) {
+    let _ = writeln!(std::io::stdout(), "{text}");
+}
+
+/// Prints a report as JSON, or else as text.
+fn show<T: Serialize>(json: bool, report: &T, text: impl FnOnce(&T) -> String) {
+    match json {
+        true => say(serde_json::to_string_pretty(report).expect("reports serialise")),
+        false => say(text(report).trim_end()),
+    }
+}
+
+/// A name with its control characters escaped, so that it cannot drive the terminal.
+fn printable(name: &str) -> String {
+    let escape = |c: char| {
+        if c.is_control() {
+            c.escape_debug().collect()
+        } else {
+            c.to_string()
+        }
+    };
+    name.chars().map(escape).collect()
+}
+
+fn size(bytes: u64) -> String {
+    bytesize::ByteSize(bytes).to_string()
+}
+
+fn dispatch(command: Command, json: bool) -> Result<Exit> {
+    match command {
+        Command::Demo(args) => demo::run(&args),
+        Command::Init(args) => init::run(&args, json),
+        Command::Mount(args) => mount::mount(&args),
+        Command::Unmount(args) => mount::unmount(&args.dir).map(|()| Exit::Done),
+        Command::Status(args) => health::status(&args, json),
+        Command::Repair(args) => health::repair(&args, json),
+        Command::Scrub(args) => health::scrub(&args, json),
+        Command::Locate(args) => locate::run(&args, json),
+        Command::Extract(args) => extract::run(&args, json),
+    }
+}
+
+/// Runs the command line of this process.
+pub fn main() -> ExitCode {
+    let cli = Cli::parse();
+    let filter = env_logger::Env::new().filter_or("FRFS_LOG", "info,fuser=off");
+    env_logger::Builder::from_env(filter)
+        .format_target(false)
+        .init();
+    let mut files = rustix::process::getrlimit(rustix::process::Resource::Nofile);
+    files.current = files.maximum;
+    let _ = rustix::process::setrlimit(rustix::process::Resource::Nofile, files);
+    let exit = dispatch(cli.command, cli.json).unwrap_or_else(|error| {
+        let _ = writeln!(std::io::stderr(), "frfs: {error}");
+        match error {
+            Error::Usage(_) => Exit::Usage,
+            Error::Unreadable { status, .. } => {
+                if cli.json {
+                    show(true, &status, |_| String::new());
+                }
+                Exit::Lost
+            }
+            Error::Busy(_) | Error::Failed(_) => Exit::Failed,
+        }
+    });
+    ExitCode::from(exit as u8)
+}

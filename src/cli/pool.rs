@@ -1,0 +1,99 @@
+//! Reaching a pool, mounted or not.
+
+use std::path::Path;
+use std::time::{Duration, Instant};
+
+use serde::de::DeserializeOwned;
+
+use crate::control::{self, Call, Mount, Request};
+use crate::fuse::Options;
+use crate::{Access, Config, Error, Fs, Result};
+
+/// How long a command waits for a daemon that is closing the pool.
+const BUSY_WAIT: Duration = Duration::from_secs(60);
+
+pub enum Pool {
+    Mounted(Mount),
+    Opened(Box<Fs>),
+}
+
+/// The id of the pool that a mount's daemon serves, if it is alive and answers to us.
+pub fn served_by(mount: &Mount) -> Option<String> {
+    let id = Call::start(mount, Request::Identify)?.answer().ok()?;
+    Some(id.as_str()?.to_owned())
+}
+
+impl Pool {
+    /// Finds a pool by its mount point or its config.
+    pub fn reach(path: &Path, access: Access) -> Result<Pool> {
+        match Mount::at(path) {
+            Some(mount) => Ok(Pool::Mounted(mount)),
+            None if path.is_dir() => Err(Error::Usage(format!(
+                "{path:?} is neither a config file nor the mount point of a pool"
+            ))),
+            None => Pool::of_config(path, &Config::load(path)?, access),
+        }
+    }
+
+    pub fn of_config(path: &Path, config: &Config, access: Access) -> Result<Pool> {
+        let (source, deadline) = (Options::source_name(path), Instant::now() + BUSY_WAIT);
+        loop {
+            let mut mounts = Mount::all();
+            let by_source =
+                |mount: &Mount| mount.source == Path::new(&source) && served_by(mount).is_some();
+            if let Some(at) = mounts.iter().position(by_source) {
+                return Ok(Pool::Mounted(mounts.swap_remove(at)));
+            }
+            let busy = match Fs::open(config, access) {
+                Err(busy @ Error::Busy(_)) => busy,
+                opened => return Ok(Pool::Opened(Box::new(opened?))),
+            };
+            // It may be mounted through another config. If not, its daemon is closing it.
+            let id = Fs::identify(config);
+            if let Some(mount) = mounts
+                .into_iter()
+                .find(|m| id.is_some() && served_by(m) == id)
+            {
+                return Ok(Pool::Mounted(mount));
+            }
+            if Instant::now() > deadline {
+                return Err(busy);
+            }
+            std::thread::sleep(Duration::from_millis(50));
+        }
+    }
+
+    pub fn ask<T: DeserializeOwned>(&self, request: Request) -> Result<T> {
+        let dead = |mount: &Mount| {
+            Error::Failed(format!(
+                "the daemon of {:?} is gone; mount the pool again",
+                mount.point
+            ))
+        };
+        let value = match self {
+            Pool::Mounted(mount) => Call::start(mount, request)
+                .ok_or_else(|| dead(mount))?
+                .answer()?,
+            Pool::Opened(fs) => control::execute(fs, request)?,
+        };
+        serde_json::from_value(value).map_err(|error| {
+            Error::Failed(format!(
+                "the daemon is of another version ({error}); mount the pool again"
+            ))
+        })
+    }
+
+    /// Makes a request, and closes the pool whatever came of it. Also returns the status after it.
+    pub fn finish<T: DeserializeOwned>(
+        self,
+        request: Request,
+    ) -> Result<(T, crate::report::Status)> {
+        let answers = self
+            .ask(request)
+            .and_then(|report| Ok((report, self.ask(Request::Status)?)));
+        if let Pool::Opened(fs) = &self {
+            fs.close()?;
+        }
+        answers
+    }
+}

@@ -1,0 +1,107 @@
+//! The process that serves a mount.
+
+use std::io;
+use std::os::unix::net::{UnixListener, UnixStream};
+use std::path::Path;
+use std::sync::{Arc, mpsc};
+
+use parking_lot::Mutex;
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
+
+use super::{Answer, Mount, Request};
+use crate::fuse::{Handlers, Options};
+use crate::{Error, Fs, Result};
+
+/// The kernel's default of 128 KiB would keep only one disk busy.
+const READAHEAD_KIB: &str = "4096";
+
+/// Mounts `fs` at `point`, calls `ready`, serves until the mount or a signal ends it, and closes it.
+pub fn serve(fs: Fs, point: &Path, options: &Options, ready: impl FnOnce()) -> Result<()> {
+    // A thread that died would leave its requests waiting for ever.
+    let report = std::panic::take_hook();
+    std::panic::set_hook(Box::new(move |panic| {
+        report(panic);
+        std::process::abort();
+    }));
+    let (fs, waiting) = (Arc::new(fs), Arc::new(Mutex::new(Vec::new())));
+    let served = run(&fs, point, options, ready, &waiting);
+    let served = served.map_err(|error| Error::Failed(format!("cannot serve {point:?}: {error}")));
+    let closed = fs.close().and(served);
+    let answer: Answer = closed
+        .as_ref()
+        .map(|()| ().into())
+        .map_err(Error::to_string);
+    for stream in waiting.lock().drain(..) {
+        let _ = super::send(&stream, &answer);
+        // It stays open until the process exits, which is how the client learns of that.
+        std::mem::forget(stream);
+    }
+    closed
+}
+
+type Waiting = Arc<Mutex<Vec<UnixStream>>>;
+
+fn run(
+    fs: &Arc<Fs>,
+    point: &Path,
+    options: &Options,
+    ready: impl FnOnce(),
+    waiting: &Waiting,
+) -> io::Result<()> {
+    let mut signals = signal_hook::iterator::Signals::new([SIGTERM, SIGINT, SIGHUP])?;
+    let session = fuser::Session::new(Handlers(fs.clone()), point, &options.session)?;
+    let mount = Mount::all().into_iter().rfind(|mount| mount.point == point);
+    let mount = mount.ok_or(io::Error::other("it is not in /proc/self/mountinfo"))?;
+    let listener = super::listen(&mount)?;
+    // Only root may. The pool reads ahead by itself as well.
+    let _ = std::fs::write(
+        format!("/sys/class/bdi/{}/read_ahead_kb", mount.device),
+        READAHEAD_KIB,
+    );
+
+    let name = point.to_owned();
+    fs.start(move |status| {
+        log::info!(
+            "{name:?} is {}, and tolerates {} more losses",
+            status.state,
+            status.tolerates
+        )
+    });
+    let (end, ended) = mpsc::channel();
+    let (end_by_signal, signalled) = (end.clone(), mount.clone());
+    std::thread::spawn(move || end.send(session.run()));
+    std::thread::spawn(move || {
+        signals.forever().next();
+        if let Err(error) = signalled.unmount(true) {
+            log::error!("{error}");
+        }
+        end_by_signal.send(Ok(()))
+    });
+    let (control, (fs, waiting)) = (listener.try_clone()?, (fs.clone(), waiting.clone()));
+    std::thread::spawn(move || answer_all(&control, &fs, &mount, &waiting));
+    ready();
+    let result = ended.recv().unwrap_or(Ok(()));
+    // The device number may go to a new mount, whose clients must not find this daemon.
+    let _ = rustix::net::shutdown(&listener, rustix::net::Shutdown::Both);
+    result
+}
+
+fn answer_all(listener: &UnixListener, fs: &Arc<Fs>, mount: &Mount, waiting: &Waiting) {
+    while let Ok((stream, _)) = listener.accept() {
+        let request = match super::accept(&stream, mount) {
+            Ok(request) => request,
+            Err(error) => {
+                let _ = super::send(&stream, &Answer::Err(error.to_string()));
+                continue;
+            }
+        };
+        let (fs, waiting) = (fs.clone(), waiting.clone());
+        std::thread::spawn(move || {
+            let answer: Answer = super::execute(&fs, request).map_err(|error| error.to_string());
+            if matches!(request, Request::AwaitClose) {
+                waiting.lock().extend(stream.try_clone());
+            }
+            super::send(&stream, &answer)
+        });
+    }
+}

@@ -1,0 +1,8 @@
+//! The kernel's side of the filesystem. It only translates.
+
+mod convert;
+mod handlers;
+mod options;
+
+pub use handlers::Handlers;
+pub use options::Options;
