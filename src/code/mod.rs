@@ -6,14 +6,13 @@
 //! Every search here counts steps rather than time, so all machines get the same answers.
 
 mod budget;
+mod build;
 mod codec;
 mod cover;
-mod graphs;
 mod losses;
 mod placement;
 mod repair;
 mod scheme;
-mod spec;
 
 pub use codec::Codec;
 pub use placement::Placement;

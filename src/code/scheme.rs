@@ -1,9 +1,9 @@
 //! A placement together with its outer code.
 
+use super::build::Spec;
 use super::codec::MAX_CODEC_PACKETS;
 use super::losses::{Scope, worst_losses};
 use super::placement::flagged;
-use super::spec::Spec;
 use super::{CodeError, Placement, refuse};
 
 /// The most disks in a pool.

@@ -1,0 +1,80 @@
+//! Placements from block designs: disks are blocks, and packets are points.
+
+use std::collections::BTreeSet;
+
+use super::field::Field;
+use super::{Incidence, graphs};
+
+/// The disks in a column of `k5-columns`.
+pub const COLUMN_DISKS: usize = 3;
+
+/// The points `x` with `normal · x = value`.
+fn hyperplane(field: &Field, points: &[Vec<usize>], normal: &[usize], value: usize) -> Vec<usize> {
+    (0..points.len())
+        .filter(|&point| field.dot(normal, &points[point]) == value)
+        .collect()
+}
+
+/// The lines of the projective plane.
+pub fn projective_plane(field: &Field) -> Incidence {
+    let points = field.directions(3);
+    points
+        .iter()
+        .map(|normal| hyperplane(field, &points, normal, 0))
+        .collect()
+}
+
+/// The hyperplanes of affine space, one parallel class after another.
+pub fn affine(field: &Field, dimension: u32, classes: usize) -> Incidence {
+    let points = field.vectors(dimension);
+    let mut blocks = Vec::new();
+    for normal in field.directions(dimension).iter().take(classes) {
+        blocks.extend((0..field.order()).map(|value| hyperplane(field, &points, normal, value)));
+    }
+    blocks
+}
+
+/// The lines of the generalised quadrangle W(q): those of PG(3, q) on which a symplectic form
+/// vanishes.
+pub fn quadrangle(field: &Field) -> Incidence {
+    let points = field.directions(4);
+    let half_form = |a: &[usize], b: &[usize]| field.dot(&[a[0], a[2]], &[b[1], b[3]]);
+    let collinear = |a: &[usize], b: &[usize]| half_form(a, b) == half_form(b, a);
+    let perps: Vec<BTreeSet<usize>> = (points.iter())
+        .map(|a| {
+            (0..points.len())
+                .filter(|&b| collinear(a, &points[b]))
+                .collect()
+        })
+        .collect();
+    let mut lines = BTreeSet::new();
+    for (a, perp) in perps.iter().enumerate() {
+        lines.extend(
+            perp.range(..a)
+                .map(|&b| perp.intersection(&perps[b]).copied().collect()),
+        );
+    }
+    lines.into_iter().collect()
+}
+
+/// Packets are the edges of K5. Column `v` holds the three 4-cycles that avoid vertex `v`, each
+/// being what is left of that K4 without one perfect matching.
+pub fn k5_columns() -> Incidence {
+    let edges = graphs::complete(5);
+    let mut disks = Vec::new();
+    for avoided in 0..5 {
+        let k4: Vec<_> = (0..edges.len())
+            .filter(|&e| edges[e].0 != avoided && edges[e].1 != avoided)
+            .collect();
+        // In lexicographic order, edges i and 5 - i of a K4 are disjoint.
+        for i in 0..COLUMN_DISKS {
+            disks.push(
+                k4.iter()
+                    .copied()
+                    .filter(|&e| e != k4[i] && e != k4[5 - i])
+                    .collect(),
+            );
+        }
+    }
+    disks
+}
