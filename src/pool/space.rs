@@ -7,6 +7,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use super::append::Table;
 use super::member::{Measured, Member, write_reserve};
 use super::{Pool, SegmentId};
+use crate::disk::label::DiskRecord;
 
 /// Files that each disk must be able to create: a label, a journal, a marker, open segments.
 const SPARE_FILES: u64 = 6;
@@ -45,7 +46,19 @@ impl Pool {
     pub(super) fn share_of(&self, member: &Member) -> (u64, u64) {
         let space = member.space.lock().space;
         let sharing = self.members_where(|m| m.space.lock().space.filesystem == space.filesystem);
-        let sharing = sharing.len().max(1) as u64;
+        // Disks that are blank there will want their share back.
+        let vacant = |disk: &&DiskRecord| {
+            disk.place.mount_point() == member.mount_point && self.member(disk.id).is_none()
+        };
+        let vacant = self
+            .manifest
+            .lock()
+            .current
+            .disks
+            .iter()
+            .filter(vacant)
+            .count();
+        let sharing = (sharing.len() + vacant).max(1) as u64;
         (space.free_bytes / sharing, space.free_files / sharing)
     }
 

@@ -78,6 +78,12 @@ static void limits(void) {
     FAILS(fsetxattr(fd, "user.b", value, sizeof value, 0), ENOSPC);
     FAILS(fsetxattr(fd, "user.a", "", 0, XATTR_CREATE), EEXIST);
     FAILS(fgetxattr(fd, "user.a", value, 1), ERANGE);
+    CHECK(mkdir("links", 0755) == 0);
+    for (int links = 1; links < 65000; links++) {
+        sprintf(name, "links/%d", links);
+        CHECK(link("copy", name) == 0);
+    }
+    FAILS(link("copy", "links/last"), EMLINK);
 }
 
 /* What an NFS server needs: handles that outlive the caches, and offsets that outlive a descriptor. */

@@ -1,5 +1,7 @@
 //! Disks that are unmounted, shuffled, stale, full, read-only or rotten.
 
+use std::os::unix::fs::FileExt;
+
 use crate::harness::{BY_HAND, PETERSEN, Pool, eventually};
 
 /// A pool with a filesystem of its own for each disk.
@@ -185,6 +187,8 @@ fn a_file_beyond_recovery_is_named_and_gives_eio() {
         (code, &report["lost_files"]),
         (4, &serde_json::json!(["/big"]))
     );
+    pool.refuses("frfs extract --to out d[0-8]", 4, "lost in part: /big");
+    pool.sh("diff -r /usr/include/linux out/linux; cmp -i 28M big out/big");
     pool.mount();
     pool.refuses("cmp big mnt/big", 2, "Input/output error");
     pool.sh("diff -r /usr/include/linux mnt/linux; rm mnt/big");
@@ -295,4 +299,29 @@ fn a_read_mends_the_bad_blocks_that_it_meets() {
     let mended = errors(&pool);
     assert_eq!(pool.report("scrub").1["errors_found"], 1000 - mended);
     pool.sh("md5sum -c sum");
+}
+
+#[test]
+fn rotten_parity_never_decodes_to_wrong_bytes() {
+    let mut pool = Pool::mounted(BY_HAND, 10);
+    pool.fill(30);
+    pool.unmount();
+    // Five disks hold ten packets or more, parity among them, and what is lost must be decoded.
+    rot(&pool, "d[0-4]", 400);
+    pool.sh("rm -rf d[5-9]");
+    pool.mount();
+    let [good, bad] = ["big", "mnt/big"].map(|name| std::fs::File::open(pool.path(name)).unwrap());
+    let mut errors = 0;
+    for offset in (0..30 << 20).step_by(64 << 10) {
+        let (mut expected, mut read) = ([0; 4096], [0; 4096]);
+        good.read_exact_at(&mut expected, offset).unwrap();
+        match bad.read_exact_at(&mut read, offset) {
+            Ok(()) => assert!(read == expected),
+            Err(error) => {
+                assert_eq!(error.raw_os_error(), Some(libc::EIO));
+                errors += 1;
+            }
+        }
+    }
+    assert!((1..480).contains(&errors));
 }

@@ -5,7 +5,8 @@ use crate::harness::{BY_HAND, PETERSEN, Pool, eventually};
 #[test]
 fn pjdfstest_passes() {
     let pool = Pool::mounted(PETERSEN, 10);
-    let summary = pool.sh("pjdfstest -c $SUITES/pjdfstest.toml -p $PWD/mnt | tail -n 400");
+    // It skips its case for the most links on any FUSE mount, so `calls.c` has that one.
+    let summary = pool.sh("pjdfstest -c $SUITES/pjdfstest.toml -p $PWD/mnt -s $PWD");
     let words: Vec<_> = summary.lines().last().unwrap().split([' ', ',']).collect();
     let count =
         |kind| words[words.iter().position(|&word| word == kind).unwrap() - 1].parse::<u32>();
@@ -26,7 +27,7 @@ fn fsx_passes_healthy_degraded_and_during_a_rebuild() {
 }
 
 #[test]
-fn rsync_finds_no_difference_after_a_remount() {
+fn rsync_finds_no_difference_after_a_remount_or_an_extraction() {
     let mut pool = Pool::mounted(PETERSEN, 10);
     pool.sh(
         "mkdir -p src/dir; cd src; setfacl -dm u:daemon:rwx dir; echo a > dir/a; ln dir/a b
@@ -37,6 +38,10 @@ fn rsync_finds_no_difference_after_a_remount() {
     pool.remount();
     assert_eq!(pool.sh("rsync -aHAXSnci src/ mnt/src/"), "");
     pool.sh("test mnt/src/b -ef mnt/src/dir/a; test $(stat -c %b mnt/src/sparse) -lt 100");
+    pool.unmount();
+    pool.sh("frfs extract --to out d8 d1 d4 d5 d0");
+    assert_eq!(pool.sh("rsync -aHAXSnci src/ out/src/"), "");
+    pool.mount();
     pool.sh("touch mnt/src/dir/new; getfacl mnt/src/dir/new | grep user:daemon:rwx");
 }
 

@@ -139,3 +139,75 @@ fn too_few_disks_are_refused_by_name_until_they_return() {
     pool.mount();
     pool.verify();
 }
+
+/// Mounts a code with a sample on it, and checks that losing `few` disks is repaired by copying
+/// from among `group`, and that everything reads after losing `most`.
+fn repairs_locally(
+    settings: &str,
+    disks: usize,
+    few: &[usize],
+    group: std::ops::Range<usize>,
+    most: &[usize],
+) -> usize {
+    let remove = |pool: &Pool, disks: &[usize]| {
+        disks
+            .iter()
+            .for_each(|d| drop(pool.sh(&format!("rm -rf d{d}"))))
+    };
+    let mut pool = Pool::mounted(&format!("{settings}\nauto_repair = false\n"), disks);
+    pool.fill(6);
+    remove(&pool, few);
+    let (code, report) = pool.report("repair");
+    assert_eq!((code, &report["bytes_decoded"]), (0, &0.into()));
+    let helpers = report["helpers"].as_array().unwrap();
+    for helper in helpers {
+        let slot = helper
+            .as_str()
+            .unwrap()
+            .rsplit_once("/d")
+            .unwrap()
+            .1
+            .parse()
+            .unwrap();
+        assert!(group.contains(&slot), "{report}");
+    }
+    pool.unmount();
+    remove(&pool, most);
+    pool.mount();
+    pool.verify();
+    helpers.len()
+}
+
+#[test]
+fn four_fano_planes_repair_inside_a_group_and_survive_13_losses() {
+    // One whole group and all but one disk of another leave exactly the 17 packets needed.
+    let worst: Vec<_> = (0..13).collect();
+    repairs_locally(
+        "code = 'fano*4'\ndata_packets = 17",
+        28,
+        &[15, 19],
+        14..21,
+        &worst,
+    );
+}
+
+#[test]
+fn k5_columns_repairs_inside_a_column_and_survives_11_losses() {
+    let most: Vec<_> = (4..15).collect();
+    assert_eq!(
+        repairs_locally("code = 'k5-columns'", 15, &[1], 0..3, &most),
+        2
+    );
+}
+
+#[test]
+fn two_affine_designs_repair_three_disks_of_a_group() {
+    let most: Vec<_> = (0..7).collect();
+    repairs_locally(
+        "code = 'affine:2,3*2'\ndata_packets = 12",
+        16,
+        &[8, 10, 13],
+        8..16,
+        &most,
+    );
+}
