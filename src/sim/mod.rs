@@ -9,6 +9,7 @@
 
 pub mod fuzz;
 mod machine;
+mod model;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
