@@ -81,8 +81,23 @@ fn node<'a>(mode: u32, umask: u32, Owner { uid, gid }: Owner) -> NewNode<'a> {
 }
 
 impl Handlers {
+    /// The engine keeps a setgid bit that the group cannot execute, but only members may keep it.
+    fn set_attr(&self, request: &Request, ino: u64, mut change: SetAttr) -> io::Result<Stat> {
+        if change.clear_setid && change.mode.is_none() {
+            let stat = self.0.stat(ino)?;
+            if stat.mode & libc::S_IFMT == libc::S_IFREG
+                && stat.mode & libc::S_ISGID != 0
+                && !caller_is_in(request, stat.gid)
+            {
+                change.mode = Some(stat.mode & !(libc::S_ISUID | libc::S_ISGID));
+            }
+        }
+        self.0.set_attr(ino, change)
+    }
+
     fn write_at(
         &self,
+        request: &Request,
         ino: u64,
         offset: u64,
         data: &[u8],
@@ -90,13 +105,11 @@ impl Handlers {
         sync: bool,
     ) -> io::Result<()> {
         if clear_setid && self.0.stat(ino)?.mode & (libc::S_ISUID | libc::S_ISGID) != 0 {
-            self.0.set_attr(
-                ino,
-                SetAttr {
-                    clear_setid,
-                    ..SetAttr::default()
-                },
-            )?;
+            let change = SetAttr {
+                clear_setid,
+                ..SetAttr::default()
+            };
+            self.set_attr(request, ino, change)?;
         }
         self.0.write(ino, offset, data)?;
         if sync { self.0.sync() } else { Ok(()) }
@@ -167,7 +180,7 @@ impl Filesystem for Handlers {
 
     fn setattr(
         &self,
-        _: &Request,
+        request: &Request,
         ino: INodeNo,
         mode: Option<u32>,
         uid: Option<u32>,
@@ -196,8 +209,8 @@ impl Filesystem for Handlers {
             mtime,
             clear_setid: kill_setid || bare,
         };
-        answer!(reply, self.0.set_attr(ino.0, change), |stat| reply
-            .attr(&TTL, &attr(&stat)));
+        let changed = self.set_attr(request, ino.0, change);
+        answer!(reply, changed, |stat| reply.attr(&TTL, &attr(&stat)));
     }
 
     fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
@@ -366,7 +379,7 @@ impl Filesystem for Handlers {
 
     fn write(
         &self,
-        _: &Request,
+        request: &Request,
         ino: INodeNo,
         _: FileHandle,
         offset: u64,
@@ -381,7 +394,7 @@ impl Filesystem for Handlers {
         let sync = flags.0 & libc::O_DSYNC != 0;
         answer!(
             reply,
-            self.write_at(ino.0, offset, data, clear_setid, sync),
+            self.write_at(request, ino.0, offset, data, clear_setid, sync),
             |()| reply.written(data.len() as u32)
         );
     }

@@ -151,3 +151,13 @@ fn an_ordinary_user_can_mount() {
              grep mine mnt/file; frfs unmount mnt\"'",
     );
 }
+
+#[test]
+fn a_change_by_someone_outside_the_group_clears_setgid() {
+    Pool::mounted(PETERSEN, 10).sh("cd mnt
+         for change in 'echo x >> f' 'truncate -s 1 f' 'fallocate -l 9999 f' ': > f'; do
+             echo old > f; chmod 2767 f
+             setpriv --reuid nobody --regid nogroup --clear-groups sh -c \"$change\"
+             test $(stat -c %a f) = 767
+         done");
+}
