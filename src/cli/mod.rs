@@ -7,11 +7,13 @@ mod init;
 mod locate;
 mod mount;
 mod pool;
+mod progress;
 
+use std::ffi::OsString;
 use std::io::Write;
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 use serde::Serialize;
 
 use crate::{Error, Result};
@@ -102,9 +104,21 @@ fn dispatch(command: Command, json: bool) -> Result<Exit> {
     }
 }
 
+/// For the type `fuse.frfs`, mount(8) runs `frfs CONFIG DIR -o OPTS`, with no command.
+fn with_implied_mount(mut words: Vec<OsString>) -> Vec<OsString> {
+    if let [_, first, _, flag, _] = &words[..]
+        && flag == "-o"
+        && Cli::command().find_subcommand(first).is_none()
+        && !first.as_encoded_bytes().starts_with(b"-")
+    {
+        words.insert(1, "mount".into());
+    }
+    words
+}
+
 /// Runs the command line of this process.
 pub fn main() -> ExitCode {
-    let cli = Cli::parse();
+    let cli = Cli::parse_from(with_implied_mount(std::env::args_os().collect()));
     let filter = env_logger::Env::new().filter_or("FRFS_LOG", "info,fuser=off");
     env_logger::Builder::from_env(filter)
         .format_target(false)

@@ -88,8 +88,7 @@ impl Pool {
         self,
         request: Request,
     ) -> Result<(T, crate::report::Status)> {
-        let answers = self
-            .ask(request)
+        let answers = super::progress::during(&self, || self.ask(request))
             .and_then(|report| Ok((report, self.ask(Request::Status)?)));
         if let Pool::Opened(fs) = &self {
             fs.close()?;

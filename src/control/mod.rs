@@ -27,6 +27,7 @@ pub enum Request {
     /// The pool's id.
     Identify,
     Status,
+    Progress,
     Repair {
         force: bool,
     },
@@ -46,6 +47,7 @@ pub fn execute(fs: &Fs, request: Request) -> Result<Value> {
     let value = match request {
         Request::Identify => serde_json::to_value(fs.id()),
         Request::Status => serde_json::to_value(fs.status()),
+        Request::Progress => serde_json::to_value(fs.progress()),
         Request::Repair { force } => serde_json::to_value(fs.repair(force)?),
         Request::Scrub => serde_json::to_value(fs.scrub()?),
         Request::Locate { ino, offset } => {
