@@ -134,3 +134,41 @@ pub fn replay<'a>(
     }
     Ok(rest)
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn forged_commits_are_refused_or_bounded() {
+        let id = SegmentId::new(1, 2);
+        let stripes = SegmentRecord::Stripes {
+            id,
+            layout: LayoutId(3),
+            salt: 4,
+            runs: vec![(64, 100), (3, 1)],
+        };
+        let tail = SegmentRecord::Tail {
+            id,
+            offset: 0,
+            bytes: b"tail".to_vec(),
+        };
+        let commit = Commit {
+            segments: vec![stripes, tail],
+            ..Commit::default()
+        };
+        let sound = commit.encode().split_off(LENGTH_BYTES);
+        let mut rng = fastrand::Rng::with_seed(1);
+        let refused = (0..50_000).filter(|_| {
+            let (mut bytes, mut table) = (sound.clone(), BTreeMap::new());
+            crate::sim::fuzz::mutate(&mut rng, &mut bytes);
+            let refused = replay(&mut table, &bytes).is_err();
+            for segment in table.values() {
+                let stripes: u64 = segment.runs.iter().map(|run| u64::from(run.1)).sum();
+                assert!(stripes <= MAX_ROWS && segment.tail.len() < bytes.len());
+            }
+            refused
+        });
+        assert!((1..50_000).contains(&refused.count()));
+    }
+}
