@@ -44,8 +44,6 @@ pub enum DiskState {
     Diverged,
     /// It gave errors or no answer. Still read where it can be, and probed for its return.
     Faulted,
-    /// An empty hot spare. Appears in [`Status::spares`] only.
-    Spare,
 }
 
 /// Errors that a disk has given since it was last rebuilt from blank.
@@ -66,7 +64,7 @@ pub struct ErrorCounts {
 pub struct DiskStatus {
     /// Where the disk is, or is expected.
     pub path: String,
-    /// Its place in the current layout. `None` for a spare, or a disk that a reshape is emptying.
+    /// Its place in the layout, if that is known.
     pub slot: Option<usize>,
     /// What was found there.
     pub state: DiskState,
@@ -91,8 +89,6 @@ pub enum Task {
     Repair,
     /// Verifying every copy.
     Scrub,
-    /// Moving segments to a new layout.
-    Reshape,
 }
 
 /// How far a running job is.
@@ -139,16 +135,12 @@ pub struct Status {
     pub writable: bool,
     /// Whether so many disks are absent that they could hold a newer history.
     pub needs_force: bool,
-    /// Whether segments of an earlier layout remain to be moved.
-    pub reshaping: bool,
     /// The bytes of file data and metadata, before coding.
     pub used_bytes: u64,
     /// The bytes of file data that can still be written.
     pub free_bytes: u64,
     /// The disks, in slot order.
     pub disks: Vec<DiskStatus>,
-    /// The other paths of the config: spares, and disks that a spare has replaced.
-    pub spares: Vec<DiskStatus>,
     /// The jobs that are running.
     pub progress: Vec<Progress>,
     /// The last scrub.
@@ -185,38 +177,6 @@ pub struct ScrubReport {
     pub errors_fixed: u64,
     /// Files with bytes beyond recovery, by path from the pool's root.
     pub lost_files: Vec<String>,
-}
-
-/// One side of a [`ReshapeReport`].
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-#[non_exhaustive]
-pub struct Shape {
-    /// The code's spec.
-    pub code: String,
-    /// The data packets in each stripe.
-    pub data_packets: usize,
-    /// The number of disks.
-    pub disks: usize,
-    /// The losses that it survives.
-    pub tolerates: usize,
-    /// The bytes of file data that it can hold in all.
-    pub capacity_bytes: u64,
-}
-
-/// What a reshape does, or would do.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-#[non_exhaustive]
-pub struct ReshapeReport {
-    /// The layout that the pool leaves.
-    pub before: Shape,
-    /// The layout that it takes.
-    pub after: Shape,
-    /// The bytes of file data and metadata to move, before coding.
-    pub bytes_to_move: u64,
-    /// The disks that join.
-    pub added: Vec<String>,
-    /// The disks that leave. They are safe to remove once the reshape has ended.
-    pub released: Vec<String>,
 }
 
 /// Where a run of a file's bytes is: consecutive bytes of one stripe.

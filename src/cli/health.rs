@@ -7,12 +7,21 @@ use super::pool::Pool;
 use super::{Exit, printable, show, size};
 use crate::control::Request;
 use crate::report::{DiskState, PoolState, RepairReport, ScrubReport, Status};
-use crate::{Access, Result};
+use crate::{Access, Error, Result};
 
 #[derive(clap::Args)]
 pub struct Args {
     /// A config file, or the mount point of a mounted pool
     pub pool: PathBuf,
+}
+
+#[derive(clap::Args)]
+pub struct StatusArgs {
+    #[command(flatten)]
+    target: Args,
+    /// Print metrics in the text format of Prometheus
+    #[arg(long, conflicts_with = "json")]
+    prometheus: bool,
 }
 
 #[derive(clap::Args)]
@@ -33,15 +42,34 @@ fn exit_of(status: &Status) -> Exit {
     }
 }
 
-pub fn status(args: &Args, json: bool) -> Result<Exit> {
-    let status = Pool::reach(&args.pool, Access::ReadOnly)?.ask(Request::Status)?;
-    show(json, &status, describe);
+pub fn status(args: &StatusArgs, json: bool) -> Result<Exit> {
+    let status = match Pool::reach(&args.target.pool, Access::ReadOnly) {
+        // Monitoring needs its figures most when the pool cannot be read.
+        Err(Error::Unreadable { status, .. }) if args.prometheus => *status,
+        pool => pool?.ask(Request::Status)?,
+    };
+    show(
+        json,
+        &status,
+        if args.prometheus {
+            super::metrics::render
+        } else {
+            describe
+        },
+    );
     Ok(exit_of(&status))
 }
 
 pub fn repair(args: &RepairArgs, json: bool) -> Result<Exit> {
-    let pool = Pool::reach(&args.target.pool, Access::ReadWrite)?;
-    let (report, status) = pool.finish(Request::Repair { force: args.force })?;
+    repair_and_report(
+        Pool::reach(&args.target.pool, Access::ReadWrite)?,
+        args.force,
+        json,
+    )
+}
+
+pub fn repair_and_report(pool: Pool, force: bool, json: bool) -> Result<Exit> {
+    let (report, status) = pool.finish(Request::Repair { force })?;
     show(json, &report, |report| {
         describe_repair(report) + &describe(&status)
     });
@@ -98,9 +126,7 @@ fn next_step(status: &Status) -> Option<&'static str> {
         _ if any(DiskState::Blank) || any(DiskState::Stale) => {
             "run `frfs repair`; a mounted pool with auto_repair does so by itself"
         }
-        _ => {
-            "give each disk that is not online its own drive back, or an empty one at the same path"
-        }
+        _ => "give each disk that is not online its drive back, or another with `frfs replace`",
     })
 }
 

@@ -5,9 +5,11 @@ mod extract;
 mod health;
 mod init;
 mod locate;
+mod metrics;
 mod mount;
 mod pool;
 mod progress;
+mod replace;
 
 use std::ffi::OsString;
 use std::io::Write;
@@ -50,11 +52,13 @@ enum Command {
     /// Unmount a pool, and wait until all is committed
     Unmount(mount::UnmountArgs),
     /// Show the state of a pool and its disks
-    Status(health::Args),
+    Status(health::StatusArgs),
     /// Rebuild now whatever is missing, and wait
     Repair(health::RepairArgs),
     /// Verify every copy of every block, and mend the bad ones
     Scrub(health::Args),
+    /// Move a disk's slot to a new directory, rebuild it there, and update the config
+    Replace(replace::Args),
     /// Show the codewords, packets and disks that hold a mounted file
     Locate(locate::Args),
     /// Copy the files out of any decodable set of disks, with no FUSE and no config
@@ -99,6 +103,7 @@ fn dispatch(command: Command, json: bool) -> Result<Exit> {
         Command::Status(args) => health::status(&args, json),
         Command::Repair(args) => health::repair(&args, json),
         Command::Scrub(args) => health::scrub(&args, json),
+        Command::Replace(args) => replace::run(&args, json),
         Command::Locate(args) => locate::run(&args, json),
         Command::Extract(args) => extract::run(&args, json),
     }

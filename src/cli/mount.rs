@@ -81,7 +81,7 @@ pub fn mount(args: &Args) -> Result<Exit> {
             super::health::describe(&status)
         );
     }
-    daemon::serve(fs, &point, &options, || {
+    daemon::serve(fs, &point, &options, config.on_event, || {
         if args.daemon
             && let Err(error) = leave_terminal()
         {

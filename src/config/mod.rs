@@ -1,6 +1,7 @@
 //! The config file: a pool's code, its disks, and how it repairs itself.
 
 mod disks;
+mod edit;
 mod text;
 
 use std::path::{Path, PathBuf};
@@ -9,11 +10,12 @@ use std::time::Duration;
 use serde::Deserialize;
 
 pub(crate) use disks::physical;
+pub(crate) use edit::with_disk;
 
 use crate::code::{Code, Redundancy};
 use crate::{Error, Result};
 
-const KEYS: [&str; 8] = [
+const KEYS: [&str; 10] = [
     "code",
     "data_packets",
     "tolerate",
@@ -22,6 +24,8 @@ const KEYS: [&str; 8] = [
     "auto_repair",
     "repair_delay",
     "disk_timeout",
+    "repair_rate",
+    "on_event",
 ];
 
 /// A pool's config. `docs/reference.md` describes the keys.
@@ -38,6 +42,10 @@ pub struct Config {
     pub repair_delay: Duration,
     /// How long a disk may take to answer.
     pub disk_timeout: Duration,
+    /// The most bytes in a second for a repair to write, or a scrub to verify.
+    pub repair_rate: Option<u64>,
+    /// A shell command that a mounted pool runs when it or a disk changes state.
+    pub on_event: Option<String>,
 }
 
 #[derive(Deserialize)]
@@ -51,6 +59,8 @@ struct Keys {
     auto_repair: Option<bool>,
     repair_delay: Option<String>,
     disk_timeout: Option<String>,
+    repair_rate: Option<String>,
+    on_event: Option<String>,
 }
 
 type Parsed<T> = std::result::Result<T, String>;
@@ -97,6 +107,16 @@ fn duration(key: &str, text: Option<&str>, default: Duration) -> Parsed<Duration
         ))
 }
 
+fn rate(text: &str) -> Parsed<u64> {
+    let size = text
+        .trim()
+        .trim_end_matches("/s")
+        .parse::<bytesize::ByteSize>();
+    (size.ok().map(|size| size.0).filter(|&bytes| bytes >= 1000)).ok_or(format!(
+        "repair_rate = {text:?} is not a rate of 1kB or more, such as \"50MB\""
+    ))
+}
+
 fn in_file(path: &Path) -> impl Fn(String) -> Error {
     move |message| Error::Usage(format!("config {path:?}: {message}"))
 }
@@ -110,6 +130,8 @@ impl Config {
             auto_repair: true,
             repair_delay: Duration::from_secs(5),
             disk_timeout: Duration::from_secs(30),
+            repair_rate: None,
+            on_event: None,
         }
     }
 
@@ -151,6 +173,8 @@ impl Config {
             if config.disk_timeout < Duration::from_millis(100) {
                 return Err("disk_timeout must be at least \"100ms\"".into());
             }
+            config.repair_rate = keys.repair_rate.as_deref().map(rate).transpose()?;
+            config.on_event = keys.on_event;
             Ok(config)
         };
         parse().map_err(in_file(path))

@@ -8,7 +8,8 @@ use std::sync::{Arc, mpsc};
 use parking_lot::Mutex;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
-use super::{Answer, Mount, Request};
+use super::events::Events;
+use super::{Answer, Mount, Refusal, Request};
 use crate::fuse::{Handlers, Options};
 use crate::{Error, Fs, Result};
 
@@ -16,7 +17,13 @@ use crate::{Error, Fs, Result};
 const READAHEAD_KIB: &str = "4096";
 
 /// Mounts `fs` at `point`, calls `ready`, serves until the mount or a signal ends it, and closes it.
-pub fn serve(fs: Fs, point: &Path, options: &Options, ready: impl FnOnce()) -> Result<()> {
+pub fn serve(
+    fs: Fs,
+    point: &Path,
+    options: &Options,
+    on_event: Option<String>,
+    ready: impl FnOnce(),
+) -> Result<()> {
     // A thread that died would leave its requests waiting for ever.
     let report = std::panic::take_hook();
     std::panic::set_hook(Box::new(move |panic| {
@@ -24,13 +31,17 @@ pub fn serve(fs: Fs, point: &Path, options: &Options, ready: impl FnOnce()) -> R
         std::process::abort();
     }));
     let (fs, waiting) = (Arc::new(fs), Arc::new(Mutex::new(Vec::new())));
-    let served = run(&fs, point, options, ready, &waiting);
+    let served = run(
+        &fs,
+        point,
+        options,
+        Events::new(point, on_event),
+        ready,
+        &waiting,
+    );
     let served = served.map_err(|error| Error::Failed(format!("cannot serve {point:?}: {error}")));
     let closed = fs.close().and(served);
-    let answer: Answer = closed
-        .as_ref()
-        .map(|()| ().into())
-        .map_err(Error::to_string);
+    let answer: Answer = closed.as_ref().map(|()| ().into()).map_err(Refusal::from);
     for stream in waiting.lock().drain(..) {
         let _ = super::send(&stream, &answer);
         // It stays open until the process exits, which is how the client learns of that.
@@ -45,6 +56,7 @@ fn run(
     fs: &Arc<Fs>,
     point: &Path,
     options: &Options,
+    mut events: Events,
     ready: impl FnOnce(),
     waiting: &Waiting,
 ) -> io::Result<()> {
@@ -59,14 +71,7 @@ fn run(
         READAHEAD_KIB,
     );
 
-    let name = point.to_owned();
-    fs.start(move |status| {
-        log::info!(
-            "{name:?} is {}, and tolerates {} more losses",
-            status.state,
-            status.tolerates
-        )
-    });
+    fs.start(move |status| events.notice(status));
     let (end, ended) = mpsc::channel();
     let (end_by_signal, signalled) = (end.clone(), mount.clone());
     std::thread::spawn(move || end.send(session.run()));
@@ -91,13 +96,17 @@ fn answer_all(listener: &UnixListener, fs: &Arc<Fs>, mount: &Mount, waiting: &Wa
         let request = match super::accept(&stream, mount) {
             Ok(request) => request,
             Err(error) => {
-                let _ = super::send(&stream, &Answer::Err(error.to_string()));
+                let _ = super::send(
+                    &stream,
+                    &Answer::Err((&Error::Failed(error.to_string())).into()),
+                );
                 continue;
             }
         };
         let (fs, waiting) = (fs.clone(), waiting.clone());
         std::thread::spawn(move || {
-            let answer: Answer = super::execute(&fs, request).map_err(|error| error.to_string());
+            let answer: Answer =
+                super::execute(&fs, request.clone()).map_err(|error| (&error).into());
             if matches!(request, Request::AwaitClose) {
                 waiting.lock().extend(stream.try_clone());
             }

@@ -4,11 +4,13 @@
 //! and a random part, so that nobody can take it first. Both ends check who the other is.
 
 pub mod daemon;
+mod events;
 mod mounts;
 
 use std::io::{self, BufRead, BufReader, Read, Write};
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{SocketAddr, UnixListener, UnixStream};
+use std::path::PathBuf;
 
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -18,11 +20,11 @@ pub use mounts::Mount;
 
 use crate::{Error, Fs, Result};
 
-const MAX_REQUEST_BYTES: u64 = 4096;
+const MAX_REQUEST_BYTES: u64 = 64 << 10;
 const MAX_ANSWER_BYTES: u64 = 256 << 20;
 const LOCATE_RUNS: usize = 256;
 
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Request {
     /// The pool's id.
     Identify,
@@ -32,6 +34,10 @@ pub enum Request {
         force: bool,
     },
     Scrub,
+    Replace {
+        old: PathBuf,
+        new: PathBuf,
+    },
     Locate {
         ino: u64,
         offset: u64,
@@ -40,7 +46,23 @@ pub enum Request {
     AwaitClose,
 }
 
-pub type Answer = std::result::Result<Value, String>;
+pub type Answer = std::result::Result<Value, Refusal>;
+
+/// An [`Error`] on its way to the client.
+#[derive(Serialize, Deserialize)]
+pub struct Refusal {
+    usage: bool,
+    message: String,
+}
+
+impl From<&Error> for Refusal {
+    fn from(error: &Error) -> Refusal {
+        Refusal {
+            usage: matches!(error, Error::Usage(_)),
+            message: error.to_string(),
+        }
+    }
+}
 
 /// Carries out a request, in the daemon or on a pool that a command has opened.
 pub fn execute(fs: &Fs, request: Request) -> Result<Value> {
@@ -50,6 +72,7 @@ pub fn execute(fs: &Fs, request: Request) -> Result<Value> {
         Request::Progress => serde_json::to_value(fs.progress()),
         Request::Repair { force } => serde_json::to_value(fs.repair(force)?),
         Request::Scrub => serde_json::to_value(fs.scrub()?),
+        Request::Replace { old, new } => Ok(fs.replace(&old, &new)?.into()),
         Request::Locate { ino, offset } => {
             let runs = fs.locate(ino, offset, LOCATE_RUNS);
             serde_json::to_value(runs.map_err(|e| Error::Failed(format!("cannot locate it: {e}")))?)
@@ -122,7 +145,12 @@ impl Call {
     pub fn answer(&mut self) -> Result<Value> {
         let answer = receive::<Answer>(&mut self.0, MAX_ANSWER_BYTES);
         let gone = |_| Error::Failed("the daemon ended without an answer; see its log".into());
-        answer.map_err(gone)?.map_err(Error::Failed)
+        answer
+            .map_err(gone)?
+            .map_err(|refusal| match refusal.usage {
+                true => Error::Usage(refusal.message),
+                false => Error::Failed(refusal.message),
+            })
     }
 
     /// Waits for the daemon to exit. A hung disk can keep it from that, so not for long.

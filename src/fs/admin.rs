@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 use std::ffi::OsStr;
 use std::io;
 use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
 
 use super::data::extents;
 use super::{Fs, Ino};
@@ -43,6 +44,12 @@ impl Fs {
         let mut report = self.pool.repair(force)?;
         report.lost_files = self.lost_files();
         Ok(report)
+    }
+
+    /// Makes the empty directory `new` the disk that is at `old`, a path of the config. The
+    /// caller puts it in the config; a repair fills it.
+    pub fn replace(&self, old: &Path, new: &Path) -> Result<()> {
+        self.pool.replace(old, new)
     }
 
     /// Verifies every copy of every block and mends the bad ones, and checks the tree's extents.

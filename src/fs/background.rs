@@ -66,7 +66,7 @@ struct Activity {
 impl Fs {
     /// Starts the background threads, which run until [`Fs::close`]. `on_change` is called at the
     /// start, and whenever the state of the pool or of a disk changes. It must not block.
-    pub fn start(self: &Arc<Self>, on_change: impl Fn(&Status) + Send + 'static) {
+    pub fn start(self: &Arc<Self>, mut on_change: impl FnMut(&Status) + Send + 'static) {
         let mut committed = Instant::now();
         self.every_tick(true, move |fs| fs.commit_when_due(&mut committed));
         self.every_tick(false, |fs| fs.pool.repair_unasked());

@@ -76,6 +76,7 @@ pub(crate) fn settings(config: &Config, access: Access) -> Settings {
         auto_repair: config.auto_repair,
         repair_delay: config.repair_delay,
         disk_timeout: config.disk_timeout,
+        repair_rate: config.repair_rate,
     }
 }
 
@@ -141,6 +142,7 @@ impl Fs {
             auto_repair: false,
             repair_delay: std::time::Duration::ZERO,
             disk_timeout: std::time::Duration::from_secs(30),
+            repair_rate: None,
         };
         Fs::load(host(), disks, None, settings)?.begin(Access::ReadOnly)
     }

@@ -29,6 +29,7 @@ mod progress;
 mod read;
 mod recover;
 mod repair;
+mod replace;
 mod scrub;
 mod segment;
 mod space;
@@ -78,6 +79,8 @@ pub struct Settings {
     pub auto_repair: bool,
     pub repair_delay: std::time::Duration,
     pub disk_timeout: std::time::Duration,
+    /// The most bytes in a second for a repair to write, or a scrub to verify.
+    pub repair_rate: Option<u64>,
 }
 
 /// Data that cannot be recovered from the disks that are present, by segment.

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use super::Pool;
 use crate::report::{Progress, Task};
@@ -15,13 +15,16 @@ pub struct Meter {
     started: Instant,
 }
 
-impl Meter {
-    pub fn advance(&self, bytes: u64) {
-        self.done_bytes.fetch_add(bytes, Ordering::Relaxed);
-    }
-}
-
 impl Pool {
+    /// Counts work, and pauses while it is ahead of `repair_rate`.
+    pub(super) fn pace(&self, meter: &Meter, bytes: u64) {
+        let done = meter.done_bytes.fetch_add(bytes, Ordering::Relaxed) as f64;
+        let ahead = |rate| done / rate as f64 > meter.started.elapsed().as_secs_f64();
+        while self.settings.repair_rate.is_some_and(ahead) && !self.is_stopping() {
+            std::thread::sleep(Duration::from_millis(10));
+        }
+    }
+
     pub(super) fn start_task(&self, task: Task, total_bytes: u64) -> Arc<Meter> {
         let meter = Arc::new(Meter {
             task,

@@ -271,7 +271,10 @@ impl Pool {
                 break;
             };
             if let Some(meter) = meter {
-                meter.advance(segment.file_bytes(mend.gather.rows.depth) * targets.len() as u64);
+                self.pace(
+                    meter,
+                    segment.file_bytes(mend.gather.rows.depth) * targets.len() as u64,
+                );
                 if self.is_stopping() {
                     targets
                         .iter_mut()

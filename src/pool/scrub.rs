@@ -44,7 +44,7 @@ impl Pool {
                     ));
                 }
                 let mend = examine(&segment, stripe, &members);
-                meter.advance(segment.offset_of(mend.gather.rows.depth));
+                self.pace(&meter, segment.offset_of(mend.gather.rows.depth));
                 window.push_back(mend);
                 let keep = if stripe + 1 < stripes {
                     WINDOW_STRIPES

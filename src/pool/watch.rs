@@ -358,6 +358,22 @@ impl Pool {
         }
     }
 
+    /// Gives up what is at a path for the blank directory `site`, as disk `id`.
+    pub(super) fn move_disk(
+        &self,
+        path: &mut Watched,
+        site: Arc<Site>,
+        id: DiskId,
+        mount_point: PathBuf,
+    ) -> io::Result<()> {
+        // If the new one cannot be labelled, the next look finds the old one again.
+        self.detach(path, Finding::Unusable(DiskState::Faulted, String::new()));
+        let finding = self.adopt(&site, id, Some(mount_point))?;
+        *path = Watched::new(site);
+        path.set(finding);
+        Ok(())
+    }
+
     /// Labels a directory as disk `id`: a blank one on `blank_on`, or else one of ours whose
     /// label is lost. Its files are first marked, so that repair verifies them.
     fn adopt(

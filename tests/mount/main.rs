@@ -2,6 +2,7 @@
 
 mod disks;
 mod harness;
+mod operating;
 mod programs;
 mod refusals;
 mod repair;

@@ -1,0 +1,105 @@
+//! Telling the owner of changes: in the log, and through the config's `on_event` command.
+
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+use std::sync::mpsc::{SyncSender, sync_channel};
+
+use crate::report::{DiskState, PoolState, Status, path_text};
+
+/// Events that wait for a slow command. Further ones are only logged.
+const MAX_WAITING: usize = 256;
+
+type Facts = Vec<(&'static str, String)>;
+
+pub struct Events {
+    point: PathBuf,
+    hook: Option<SyncSender<Facts>>,
+    /// Before the first status, all is taken to be well.
+    last: Option<Status>,
+}
+
+impl Events {
+    pub fn new(point: &Path, command: Option<String>) -> Events {
+        let hook = command.map(|command| {
+            let (sender, events) = sync_channel::<Facts>(MAX_WAITING);
+            std::thread::spawn(move || events.into_iter().for_each(|facts| run(&command, facts)));
+            sender
+        });
+        Events {
+            point: point.to_owned(),
+            hook,
+            last: None,
+        }
+    }
+
+    pub fn notice(&mut self, status: &Status) {
+        for disk in &status.disks {
+            let mut known = self.last.iter().flat_map(|last| &last.disks);
+            let before = known
+                .find(|old| old.path == disk.path)
+                .map_or(DiskState::Online, |old| old.state);
+            if before != disk.state {
+                let detail = disk.detail.clone().unwrap_or_default();
+                log::warn!("disk {:?} is {} {detail:?}", disk.path, disk.state);
+                self.announce(
+                    "disk",
+                    status,
+                    vec![
+                        ("FRFS_DISK", disk.path.clone()),
+                        ("FRFS_STATE", disk.state.to_string()),
+                        ("FRFS_OLD_STATE", before.to_string()),
+                        ("FRFS_DETAIL", detail),
+                    ],
+                );
+            }
+        }
+        let before = self
+            .last
+            .as_ref()
+            .map_or(PoolState::Healthy, |last| last.state);
+        if before != status.state {
+            log::warn!(
+                "{:?} is {}, and tolerates {} more losses",
+                self.point,
+                status.state,
+                status.tolerates
+            );
+            let states = vec![
+                ("FRFS_STATE", status.state.to_string()),
+                ("FRFS_OLD_STATE", before.to_string()),
+            ];
+            self.announce("pool", status, states);
+        }
+        self.last = Some(status.clone());
+    }
+
+    fn announce(&self, event: &str, status: &Status, mut facts: Facts) {
+        facts.extend([
+            ("FRFS_EVENT", event.to_owned()),
+            ("FRFS_MOUNT", path_text(&self.point)),
+            ("FRFS_POOL_STATE", status.state.to_string()),
+            ("FRFS_TOLERATES", status.tolerates.to_string()),
+        ]);
+        if self
+            .hook
+            .as_ref()
+            .is_some_and(|hook| hook.try_send(facts).is_err())
+        {
+            log::warn!("on_event is too far behind, and misses this event");
+        }
+    }
+}
+
+/// The facts go in the environment, never in the command, so no name can become shell code.
+fn run(command: &str, facts: Facts) {
+    match Command::new("/bin/sh")
+        .args(["-c", command])
+        .envs(facts)
+        .stdin(Stdio::null())
+        .status()
+    {
+        Ok(status) if status.success() => {}
+        Ok(status) => log::warn!("on_event failed: {status}"),
+        Err(error) => log::warn!("on_event cannot be run: {error}"),
+    }
+}
