@@ -1,12 +1,15 @@
 //! The `frfs` command.
 
+mod analyze;
 mod demo;
+mod draw;
 mod extract;
 mod health;
 mod init;
 mod locate;
 mod metrics;
 mod mount;
+mod plan;
 mod pool;
 mod progress;
 mod replace;
@@ -63,6 +66,12 @@ enum Command {
     Locate(locate::Args),
     /// Copy the files out of any decodable set of disks, with no FUSE and no config
     Extract(extract::Args),
+    /// Rank the codes that fit a number of disks, beside RAID6 and mirrors
+    Plan(plan::Args),
+    /// Show the parameters of a code and the bounds that it meets
+    Analyze(analyze::Args),
+    /// Draw a placement as SVG, with any lost disks and their helpers
+    Draw(draw::Args),
 }
 
 /// Prints to stdout. A reader that has gone, such as `head`, is no error.
@@ -105,6 +114,9 @@ fn dispatch(command: Command, json: bool) -> Result<Exit> {
         Command::Scrub(args) => health::scrub(&args, json),
         Command::Replace(args) => replace::run(&args, json),
         Command::Locate(args) => locate::run(&args, json),
+        Command::Plan(args) => plan::run(&args, json),
+        Command::Analyze(args) => analyze::run(&args, json),
+        Command::Draw(args) => draw::run(&args, json),
         Command::Extract(args) => extract::run(&args, json),
     }
 }

@@ -5,6 +5,8 @@
 //!
 //! Every search here counts steps rather than time, so all machines get the same answers.
 
+mod advice;
+mod analysis;
 mod budget;
 mod build;
 mod codec;
@@ -13,11 +15,15 @@ mod losses;
 mod placement;
 mod repair;
 mod scheme;
+mod svg;
 
+pub use advice::{Advice, Choice};
+pub use analysis::{Analysis, Bound, GirthLemma, LocalRepair, Survival, UnionLemma};
 pub use codec::Codec;
 pub use placement::Placement;
 pub use repair::{Transfer, plan_repair};
 pub use scheme::{Code, Redundancy};
+pub use svg::draw;
 
 /// Why a code cannot be built or used. The message names the cause and a way out.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]

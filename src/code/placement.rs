@@ -76,6 +76,48 @@ impl Placement {
         self.holders.iter().filter(held).count()
     }
 
+    /// The most packets that two disks share.
+    pub(super) fn largest_overlap(&self) -> usize {
+        let overlap = |slot: usize| {
+            let mut shared = vec![0; self.disks()];
+            let holders = self.packets_on(slot).iter().flat_map(|&p| self.holders(p));
+            holders.for_each(|&other| shared[other] += 1);
+            shared.into_iter().take(slot).max()
+        };
+        (0..self.disks()).filter_map(overlap).max().unwrap_or(0)
+    }
+
+    /// The fewest disks in a ring where each shares a different packet with the next.
+    pub(super) fn girth(&self) -> usize {
+        (0..self.disks())
+            .filter_map(|root| self.nearest_ring(root))
+            .min()
+            .unwrap_or(0)
+    }
+
+    /// Walks outwards from `root`, disks and packets by turns, until two paths meet.
+    fn nearest_ring(&self, root: usize) -> Option<usize> {
+        let sides = [&self.incidence, &self.holders];
+        let mut level = vec![(root, None)];
+        for steps in 1..=self.disks() {
+            let mut seen = vec![false; sides[steps % 2].len()];
+            let mut next = Vec::new();
+            for (node, parent) in level {
+                for &other in sides[1 - steps % 2][node]
+                    .iter()
+                    .filter(|&&n| Some(n) != parent)
+                {
+                    if std::mem::replace(&mut seen[other], true) {
+                        return Some(steps);
+                    }
+                    next.push((other, Some(node)));
+                }
+            }
+            level = next;
+        }
+        None
+    }
+
     /// The flagged disks, split into sets that share no packet. Each is in breadth-first order.
     pub(super) fn components(&self, present: &[bool]) -> Vec<Vec<usize>> {
         let mut unseen: Vec<bool> = (0..self.disks()).map(|s| flagged(present, s)).collect();

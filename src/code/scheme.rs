@@ -157,6 +157,15 @@ impl Code {
         Some(proven.max(promised.saturating_sub(missing)))
     }
 
+    /// The slots of each local group, ascending.
+    pub(super) fn local_groups(&self) -> Vec<Vec<usize>> {
+        let mut groups = vec![Vec::new(); self.group_of.iter().max().map_or(0, |last| last + 1)];
+        for (slot, &group) in self.group_of.iter().enumerate() {
+            groups[group].push(slot);
+        }
+        groups
+    }
+
     pub(super) fn same_group(&self, a: usize, b: usize) -> bool {
         self.group_of[a] == self.group_of[b]
     }
