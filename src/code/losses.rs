@@ -154,7 +154,11 @@ impl Part {
                 // In a graph, the packets counted twice are those that the kept disks enclose.
                 covered = covered.max((kept * per_disk).saturating_sub(losses[kept].at_most));
             }
-            let at_most = by_averaging.min(packets.saturating_sub(covered));
+            // A packet outlives any loss of fewer disks than it has copies.
+            let exposed = self.holders.iter().filter(|h| h.len() <= lost).count();
+            let at_most = by_averaging
+                .min(packets.saturating_sub(covered))
+                .min(exposed);
             losses.push(Loss {
                 at_most,
                 ..Loss::default()
@@ -296,5 +300,20 @@ impl<'a> Search<'a> {
             let spared = |r: &&Replica| r.rank > 0 && self.struck[r.packet] == r.rank;
             open -= replicas.iter().filter(spared).count();
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use crate::code::{Code, Redundancy};
+
+    #[test]
+    fn a_code_too_large_to_search_still_survives_all_but_one_copy() {
+        let code = Code::build("affine:16,2", None, Redundancy::DataPackets(256)).unwrap();
+        let copies = code.placement().copies();
+        let mut present = vec![true; code.placement().disks()];
+        assert_eq!(code.tolerates(&present), Some(copies - 1));
+        present[1] = false;
+        assert_eq!(code.tolerates(&present), Some(copies - 2));
     }
 }
