@@ -286,6 +286,35 @@ fn run_seeds(share: u64) {
 }
 
 #[test]
+fn a_crash_at_each_change_of_a_replacement_leaves_the_old_file_or_the_new() {
+    for fuse in 0.. {
+        let mut run = Run::new(0);
+        let fs = run.open(Access::ReadWrite);
+        let replace = |byte: u8| {
+            let node = NewNode {
+                mode: libc::S_IFREG,
+                ..NewNode::default()
+            };
+            fs.write(fs.create(ROOT, b"next", node)?.ino, 0, &[byte; 200_000])?;
+            fs.rename(ROOT, b"next", ROOT, b"file", Rename::Replace)?;
+            fs.checkpoint()
+        };
+        replace(0).unwrap();
+        run.machine.0.lock().fuse = fuse;
+        let acknowledged = replace(1).is_ok();
+        let finished = run.is_alive();
+        drop(fs);
+        run.machine.0.lock().cut_power();
+        let tree = |byte| Model::from([(b"file".to_vec(), Rc::new(vec![byte; 200_000]))]);
+        run.trees = (u8::from(acknowledged)..=1).map(tree).collect();
+        run.check_with_the_most_losses();
+        if finished {
+            return assert!(acknowledged && fuse > 100);
+        }
+    }
+}
+
+#[test]
 fn even_seeds_keep_the_promises() {
     run_seeds(0);
 }

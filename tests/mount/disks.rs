@@ -158,7 +158,7 @@ fn too_many_losses_give_errors_until_the_disks_return() {
 #[test]
 fn scrub_mends_rot_and_the_counts_persist() {
     let mut pool = Pool::mounted(BY_HAND, 10);
-    pool.fill(30);
+    pool.fill(8);
     pool.unmount();
     rot(&pool, "d0 d1 d2 d3", 150);
     let (code, report) = pool.report("scrub");
@@ -170,9 +170,17 @@ fn scrub_mends_rot_and_the_counts_persist() {
         pool.report("status").1["disks"][0]["errors"]["checksum"],
         150
     );
-    pool.sh("rm -rf d[5-9]");
-    pool.mount();
-    pool.verify();
+    let big = std::fs::read(pool.path("big")).unwrap();
+    for kept in (0u32..1 << 10).filter(|kept| kept.count_ones() == 5) {
+        let disks = (0..10).filter(|disk| kept >> disk & 1 == 1);
+        let disks: Vec<_> = disks.map(|disk| pool.path(&format!("d{disk}"))).collect();
+        let fs = frfs::Fs::open_disks(&disks).unwrap();
+        let ino = fs.lookup(frfs::fs::ROOT, b"big").unwrap().ino;
+        assert!(
+            fs.read(ino, 0, 8 << 20).unwrap() == big[..8 << 20],
+            "{kept:b}"
+        );
+    }
 }
 
 #[test]
@@ -324,4 +332,38 @@ fn rotten_parity_never_decodes_to_wrong_bytes() {
         }
     }
     assert!((1..480).contains(&errors));
+}
+
+#[test]
+fn foreign_disks_are_untouched_and_ours_are_repaired_whatever_they_lost() {
+    let other = Pool::planned(PETERSEN, 10);
+    other.sh("frfs init pool.toml");
+    let mut pool = Pool::mounted(PETERSEN, 10);
+    pool.fill(8);
+    pool.unmount();
+    pool.sh(&format!(
+        "rm -r d0 d1/*; cp -a {:?} d0; echo mine > d1/file",
+        other.path("d0")
+    ));
+    pool.sh("md5sum d0/* d1/* > sums; rm d2/frfs.label; echo junk > d3/frfs.label");
+    pool.sh("rm $(ls -S d4/*.seg | sed -n 1p); truncate -s 5000 $(ls -S d5/*.seg | sed -n 1p)");
+    pool.mount();
+    pool.verify();
+    assert_eq!(pool.report("repair").0, 3);
+    let states = ["d0", "d1", "d2", "d3", "d4", "d5"].map(|disk| pool.disk_state(disk));
+    assert_eq!(
+        states,
+        ["foreign", "foreign", "online", "online", "online", "online"]
+    );
+    pool.sh("md5sum d0/* d1/* | cmp - sums");
+    assert_eq!(pool.report("scrub").1["errors_found"], 0);
+}
+
+#[test]
+fn damage_to_an_acknowledged_commit_is_not_taken_for_a_torn_tail() {
+    let mut pool = Pool::mounted(PETERSEN, 10);
+    pool.sh("for name in a b; do echo $name > mnt/$name; sync mnt; done");
+    pool.kill();
+    pool.sh("for d in d?; do dd if=/dev/zero of=$(ls $d/*.seg | tail -1) bs=12k count=1 conv=notrunc; done");
+    pool.refuses("frfs mount pool.toml mnt", 4, "acknowledged");
 }

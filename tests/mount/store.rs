@@ -22,10 +22,11 @@ fn what_was_synced_survives_kill_9_and_the_loss_of_disks() {
     let rounds = std::env::var("FRFS_KILL_ROUNDS").map_or(4, |n| n.parse().unwrap());
     let mut pool = Pool::mounted(PETERSEN, 10);
     let mut rng = fastrand::Rng::with_seed(9);
-    let load = "for i in $(seq 9999); do
-        head -c $((RANDOM * (i % 4 ? 1 : 90))) /dev/urandom | tee mnt/$i | md5sum > sum
-        sync mnt/$i
-        sed \"s|-|mnt/$i|\" sum >> synced
+    // It works from inside the mount, so that it fails with the daemon.
+    let load = "out=$PWD; cd mnt; for i in $(seq 9999); do
+        sum=$(head -c $((RANDOM * (i % 4 ? 1 : 90))) /dev/urandom | tee $i | md5sum)
+        sync $i
+        echo \"${sum%-}mnt/$i\" >> $out/synced
     done";
     for _ in 0..rounds {
         pool.sh("rm -f mnt/*; : > synced");
@@ -39,13 +40,11 @@ fn what_was_synced_survives_kill_9_and_the_loss_of_disks() {
         });
         pool.kill();
         writer.wait().unwrap();
-        pool.sh("rm -f mnt/*");
         for disk in rng.choose_multiple(0..10, 5) {
             pool.sh(&format!("rm -rf d{disk}"));
         }
         pool.mount();
-        // Once the mount was gone, the writer may have written to the bare mount point.
-        pool.sh("head -n -1 synced | md5sum --quiet -c");
+        pool.sh("md5sum --quiet -c synced");
         assert_eq!(pool.report("repair").0, 0);
     }
 }
