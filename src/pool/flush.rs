@@ -181,6 +181,7 @@ impl Pool {
     /// Removes the files of freed segments that no reader holds. A disk that is absent loses
     /// them when it joins.
     pub fn remove_retired(&self) {
+        let _removing = self.removing.lock();
         let mut table = self.table.lock();
         // Until the manifest is durable, a crash could bring back a state that needs them.
         if table.retired.is_empty() || !self.is_writable() || self.manifest.lock().urgent {

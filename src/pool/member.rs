@@ -32,7 +32,8 @@ pub struct Member {
     /// Whether it had a label from our history, and so would know of a newer one.
     pub labelled: bool,
     pub joined: AtomicBool,
-    pub has_reserve: AtomicBool,
+    /// Held by the disk's threads while they write or spend the reserve file.
+    pub has_reserve: Mutex<bool>,
     /// Files that it had when it was found, with their lengths, until they have been swept.
     pub inventory: Mutex<Inventory>,
     /// The segments of which it is not known to have every durable stripe. A leaf lock.
@@ -142,7 +143,8 @@ pub fn with_reserve<T>(
 ) -> io::Result<T> {
     match write() {
         Err(error) if is_full(&error) => {
-            member.has_reserve.store(false, Ordering::SeqCst);
+            let mut has_reserve = member.has_reserve.lock();
+            *has_reserve = false;
             store.remove(RESERVE)?;
             store.sync_dir()?;
             write()

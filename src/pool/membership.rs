@@ -12,7 +12,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use rustix::io::Errno;
 
 use super::commit::Writing;
-use super::member::{Member, with_reserve, write_reserve};
+use super::member::{Member, with_reserve};
 use super::{Access, DiskId, Pool, SegmentId};
 use crate::disk::label::{Label, Manifest, Place};
 
@@ -186,6 +186,11 @@ impl Pool {
             });
             member.joined.store(true, SeqCst);
         }
+        let joined = |id| self.member_is(id, Member::is_joined);
+        if self.layouts.iter().all(|layout| layout.has_quorum(joined)) {
+            // Force was given for the losses of the time, not for later ones.
+            self.manifest.lock().forced = None;
+        }
         // The newcomers lack the start of the open segments, so all go on in new ones.
         self.seal_where(|_, _| true);
         self.update_free_space();
@@ -250,7 +255,6 @@ impl Pool {
                 }
             }
             drop(table);
-            let owner = member.clone();
             member.disk.write(move |store, pulse| {
                 for name in &obsolete {
                     pulse.beat()?;
@@ -258,9 +262,6 @@ impl Pool {
                 }
                 for (name, keep) in &overlong {
                     store.writer(name, false)?.truncate(*keep)?;
-                }
-                if !owner.has_reserve.load(SeqCst) {
-                    owner.has_reserve.store(write_reserve(store)?, SeqCst);
                 }
                 Ok(())
             })

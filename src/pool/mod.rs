@@ -9,8 +9,8 @@
 //!   has the commit or is called suspect in a durable manifest.
 //! - A segment's files go only after the commit or manifest that frees it is durable.
 //!
-//! Lock order: `repairing`, `watched`, `writing`, (the user's lock), `table`, `cache`,
-//! `manifest`, `members`, then leaf locks. Only the first three are held across I/O.
+//! Lock order: `repairing`, `watched`, `removing`, `writing`, (the user's lock), `table`, `cache`,
+//! `manifest`, `members`, then leaf locks. Only the first four are held across I/O.
 
 mod append;
 mod block;
@@ -96,6 +96,8 @@ pub struct Pool {
     /// Held by the one repair that runs. Has the segments that the last one could not finish.
     repairing: Mutex<BTreeSet<SegmentId>>,
     watched: Mutex<Vec<watch::Watched>>,
+    /// Held while files are removed, so that whoever needs their space can wait for it.
+    removing: Mutex<()>,
     writing: Mutex<commit::Writing>,
     table: Mutex<append::Table>,
     cache: Mutex<prefetch::Cache>,

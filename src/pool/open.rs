@@ -301,6 +301,7 @@ impl Pool {
             .into(),
             repairing: Default::default(),
             watched: Default::default(),
+            removing: Default::default(),
             writing: Default::default(),
             table: Default::default(),
             cache: Default::default(),

@@ -10,8 +10,8 @@
 //! | open | witnesses that could decode it, had they all received it | torn |
 //! | open | none of these | unknown, which is treated as damage |
 //!
-//! A witness is a disk that has the segment's file and is not suspect. It has every commit that
-//! was acknowledged.
+//! A witness is a disk that has the segment's file, can read it, and is not suspect. It has every
+//! commit that was acknowledged.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -67,6 +67,20 @@ fn first_stripe(member: &Member, journal: &Segment, from: u32, limit: u64) -> Op
         Ok(None)
     });
     job.wait().ok()?
+}
+
+/// Whether a disk reads all of its file from row `from` without an error.
+fn reads_to_the_end(member: &Member, journal: &Segment, from: u32) -> bool {
+    let (name, mut at) = (member.file(journal.id, false), journal.file_bytes(from));
+    let job = member.disk.read(move |store, pulse| {
+        let mut buf = Buf::scratch(64 * BLOCK_BYTES);
+        while store.read(&name, at, &mut buf)? == buf.len() {
+            pulse.beat()?;
+            at += buf.len() as u64;
+        }
+        Ok(())
+    });
+    job.wait().is_ok()
 }
 
 impl Pool {
@@ -246,12 +260,14 @@ impl Pool {
                 && member.disk.fault().is_none()
                 // A file that lacks earlier commits has been cut, and proves nothing.
                 && file_bytes(member, journal.id) >= Some(journal.file_bytes(certain))
+                && reads_to_the_end(member, journal, row)
         };
         let witnesses: Vec<_> = members.iter().filter(is_witness).collect();
         let torn = (witnesses.iter())
             .any(|w| file_bytes(w, journal.id) < Some(journal.file_bytes(end)))
             || (journal.layout).decodable_from(|id| witnesses.iter().any(|w| w.id == id));
-        if torn && rows.is_some() {
+        let has_more = |m: &Arc<Member>| file_bytes(m, journal.id) > Some(journal.file_bytes(row));
+        if torn && members.iter().any(has_more) {
             log::warn!("the last commit was cut short by a crash, and is dropped");
         }
         torn

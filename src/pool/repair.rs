@@ -194,7 +194,10 @@ impl Pool {
             });
             let bytes = |s: &Arc<Segment>| s.durable_file_bytes() * self.targets_of(s).len() as u64;
             let meter = self.start_task(Task::Repair, work.iter().map(bytes).sum());
-            for segment in work.into_iter().take_while(|_| !self.is_stopping()) {
+            // A segment that is held cannot be deleted, so only the one in hand is.
+            let work: Vec<_> = work.into_iter().map(|segment| segment.id).collect();
+            let work = work.into_iter().filter_map(|id| self.segment(id));
+            for segment in work.take_while(|_| !self.is_stopping()) {
                 let targets = self.targets_of(&segment);
                 let count = targets.len();
                 let rebuilt = self.rebuild(&segment, targets, Some(&meter), &mut tally);
@@ -325,6 +328,8 @@ impl Pool {
             if *complete && file.is_some() && member.is_usable() {
                 settled += 1;
                 gap.trusted = rebuilt.stripes;
+                // It is trusted again, so it must become suspect if it misses the next stripe.
+                segment.content().writers.insert(member.id);
                 if let Some(disk) = self.manifest.lock().current.disk_mut(member.id) {
                     disk.suspects.remove(&segment.id);
                 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
 use super::append::Table;
-use super::member::{Measured, Member, write_reserve};
+use super::member::{Measured, Member, RESERVE_FILE_BYTES, write_reserve};
 use super::{Pool, SegmentId};
 use crate::disk::label::DiskRecord;
 
@@ -26,8 +26,13 @@ impl Pool {
         let measure = |member: &Arc<Member>| {
             let owner = member.clone();
             member.disk.write(move |store, _| {
-                if owner.is_joined() && !owner.has_reserve.load(SeqCst) {
-                    owner.has_reserve.store(write_reserve(store)?, SeqCst);
+                let mut has_reserve = owner.has_reserve.lock();
+                // Space that has just been won goes to the commit that needed it.
+                if owner.is_joined()
+                    && !*has_reserve
+                    && store.space()?.free_bytes > 4 * RESERVE_FILE_BYTES
+                {
+                    *has_reserve = write_reserve(store)?;
                 }
                 owner.note_space(Measured::take(store)?);
                 Ok(())

@@ -28,6 +28,8 @@ pub struct World {
 pub struct Drive {
     /// While set, it is not at its path.
     pub away: bool,
+    /// Files whose names end so give errors when they are read.
+    pub unreadable: Option<String>,
     /// The changes that it accepts before it fails one.
     pub fails_after: Option<u64>,
     /// Rises when it is wiped, which cuts off those who have it open.
@@ -228,6 +230,13 @@ impl Store for Opened {
 
     fn read(&self, name: &str, offset: u64, buf: &mut [u8]) -> io::Result<usize> {
         let world = self.world()?;
+        if world.disks[self.disk]
+            .unreadable
+            .as_ref()
+            .is_some_and(|end| name.ends_with(end))
+        {
+            return Err(Errno::IO.into());
+        }
         let bytes = &world.files[self.find(&world, name)?].bytes;
         io::Read::read(&mut bytes.get(offset as usize..).unwrap_or_default(), buf)
     }

@@ -315,6 +315,25 @@ fn a_crash_at_each_change_of_a_replacement_leaves_the_old_file_or_the_new() {
 }
 
 #[test]
+fn read_errors_in_an_open_journal_are_not_a_torn_commit() {
+    let mut run = Run::new(0);
+    let fs = run.open(Access::ReadWrite);
+    run.change_a_file(&fs).unwrap();
+    run.sync(&fs).unwrap();
+    drop(fs);
+    let journal = format!("{}.seg", crate::pool::SegmentId::new(2, 1));
+    for disk in &mut run.machine.0.lock().disks {
+        disk.unreadable = Some(journal.clone());
+    }
+    let opened = Fs::open_on(
+        Arc::new(run.machine.clone()),
+        &run.config,
+        Access::ReadWrite,
+    );
+    assert!(matches!(opened, Err(crate::Error::Unreadable { .. })));
+}
+
+#[test]
 fn even_seeds_keep_the_promises() {
     run_seeds(0);
 }

@@ -367,3 +367,20 @@ fn damage_to_an_acknowledged_commit_is_not_taken_for_a_torn_tail() {
     pool.sh("for d in d?; do dd if=/dev/zero of=$(ls $d/*.seg | tail -1) bs=12k count=1 conv=notrunc; done");
     pool.refuses("frfs mount pool.toml mnt", 4, "acknowledged");
 }
+
+#[test]
+fn files_can_be_deleted_after_something_else_has_filled_a_disk() {
+    let mut pool = on_tmpfs(PETERSEN, "32m");
+    pool.fill(20);
+    pool.refuses("cat /dev/zero > d3/other", 1, "No space left");
+    pool.refuses("frfs status mnt; cp big mnt/more", 1, "No space left");
+    pool.sh("rm mnt/big; sync mnt");
+    eventually("room", || {
+        pool.run("echo again > mnt/file").status.success()
+    });
+    pool.remount();
+    assert_eq!(
+        (pool.report("status").0, pool.sh("cat mnt/file")),
+        (0, "again".into())
+    );
+}
