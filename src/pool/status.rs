@@ -58,11 +58,6 @@ impl Pool {
             .iter()
             .for_each(|member| self.collect_errors(member));
         let manifest = self.manifest.lock().current.clone();
-        let mut disks: Vec<_> = (watched.iter().zip(assign(&watched, &manifest)))
-            .map(|(path, id)| self.disk_status(path, id, &manifest, &segments))
-            .collect();
-        disks.sort_by_key(|disk| disk.slot.unwrap_or(usize::MAX));
-
         let mut incomplete = BTreeSet::new();
         members
             .iter()
@@ -71,6 +66,11 @@ impl Pool {
             .into_iter()
             .filter_map(|id| self.segment(id))
             .collect();
+        let mut disks: Vec<_> = (watched.iter().zip(assign(&watched, &manifest)))
+            .map(|(path, id)| self.disk_status(path, id, &manifest, &segments, &incomplete))
+            .collect();
+        disks.sort_by_key(|disk| disk.slot.unwrap_or(usize::MAX));
+
         let of_layout = |layout: &Arc<Layout>| {
             self.tolerance(
                 layout,
@@ -131,6 +131,7 @@ impl Pool {
         id: Option<DiskId>,
         manifest: &Manifest,
         segments: &[Arc<Segment>],
+        incomplete: &[Arc<Segment>],
     ) -> DiskStatus {
         let held = |s: &&Arc<Segment>| id.and_then(|id| s.layout.slot_of(id)).is_some();
         let lacks = |s: &&Arc<Segment>| path.member().is_none_or(|m| m.gap(s.id).is_some());
@@ -145,7 +146,7 @@ impl Pool {
                 DiskState::Stale,
                 "its label is lost, damaged or out of date".into(),
             ),
-            Some((member, _)) if !member.gaps.lock().is_empty() => {
+            Some(_) if incomplete.iter().any(|segment| lacks(&segment)) => {
                 (DiskState::Stale, "it lacks packets".into())
             }
             Some(_) => (DiskState::Online, String::new()),
