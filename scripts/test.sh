@@ -38,3 +38,8 @@ cargo fmt --check
 cargo clippy --locked --all-targets -- -D warnings
 shellcheck scripts/*.sh .ci/run
 cargo test --locked "$@"
+
+# The codec must also work on a processor without AVX2.
+if [ "$(uname -m)" = x86_64 ]; then
+    CARGO_TARGET_X86_64_UNKNOWN_LINUX_GNU_RUNNER="qemu-x86_64 -cpu Nehalem" cargo test --locked --lib codec::
+fi
