@@ -334,6 +334,29 @@ fn read_errors_in_an_open_journal_are_not_a_torn_commit() {
 }
 
 #[test]
+fn a_crash_at_each_change_of_a_repair_leaves_no_unnoticed_hole() {
+    for (seed, fuse) in (0..10).flat_map(|seed| (0..60).map(move |fuse| (seed, fuse))) {
+        // Every fifth seed is of `complete:4`, whose repair makes few changes.
+        let mut run = Run::new(5 * (60 * seed + fuse) + 1);
+        let fs = run.open(Access::ReadWrite);
+        (0..6).for_each(|_| run.change_a_file(&fs).unwrap());
+        fs.pool.seal_where(|_, _| true);
+        run.sync(&fs).unwrap();
+        run.machine.0.lock().disks[0].wipe();
+        fs.pool.look();
+        fs.pool.admit(true, true);
+        run.machine.0.lock().fuse = fuse;
+        let _ = fs.repair(false);
+        drop(fs);
+        run.machine.0.lock().cut_power();
+        run.machine.0.lock().fuse = u64::MAX;
+        let fs = run.open(Access::ReadWrite);
+        fs.repair(false).unwrap();
+        assert_eq!(fs.scrub().unwrap().errors_found, 0, "{seed}, {fuse}");
+    }
+}
+
+#[test]
 fn even_seeds_keep_the_promises() {
     run_seeds(0);
 }
