@@ -44,6 +44,8 @@ pub enum DiskState {
     Diverged,
     /// It gave errors or no answer. Still read where it can be, and probed for its return.
     Faulted,
+    /// An empty directory, ready to take over from a disk that is missing or faulted.
+    Spare,
 }
 
 /// Errors that a disk has given since it was last rebuilt from blank.
@@ -89,6 +91,8 @@ pub enum Task {
     Repair,
     /// Verifying every copy.
     Scrub,
+    /// Moving data to a new layout.
+    Reshape,
 }
 
 /// How far a running job is.
@@ -139,14 +143,64 @@ pub struct Status {
     pub used_bytes: u64,
     /// The bytes of file data that can still be written.
     pub free_bytes: u64,
-    /// The disks, in slot order.
+    /// The disks, in slot order. Those that a reshape is emptying come last, with no slot.
     pub disks: Vec<DiskStatus>,
+    /// The paths of the config that no disk is at.
+    pub spares: Vec<DiskStatus>,
+    /// The reshape that is under way.
+    pub reshape: Option<ReshapeStatus>,
     /// The jobs that are running.
     pub progress: Vec<Progress>,
     /// The last scrub.
     pub last_scrub: Option<LastScrub>,
     /// Files in which a repair or scrub has found unrecoverable bytes since the pool was opened.
     pub lost_files: Vec<String>,
+}
+
+/// What a reshape has left to do.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct ReshapeStatus {
+    /// The spec of the code that the pool is leaving.
+    pub from_code: String,
+    /// The data packets in each of its stripes.
+    pub from_data_packets: usize,
+    /// What the segments of that code still hold, before coding.
+    pub remaining_bytes: u64,
+}
+
+/// A pool on one side of a reshape.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Shape {
+    /// The spec of its code.
+    pub code: String,
+    /// The data packets in each stripe.
+    pub data_packets: usize,
+    /// The number of its disks.
+    pub disks: usize,
+    /// The disk losses that it survives when it is healthy.
+    pub tolerates: usize,
+    /// Its size, before coding.
+    pub total_bytes: u64,
+    /// The part of that which is free.
+    pub free_bytes: u64,
+}
+
+/// What a reshape does.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct ReshapeReport {
+    /// The pool as it is. If a reshape is under way, the sizes are those of the moment.
+    pub before: Shape,
+    /// The pool as it will be.
+    pub after: Shape,
+    /// The data and metadata to rewrite, before coding.
+    pub bytes_to_move: u64,
+    /// The directories that become disks.
+    pub joining: Vec<String>,
+    /// The disks that are emptied, and are safe to remove once the reshape has finished.
+    pub leaving: Vec<String>,
 }
 
 /// What a repair did.

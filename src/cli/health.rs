@@ -33,7 +33,7 @@ pub struct RepairArgs {
     force: bool,
 }
 
-fn exit_of(status: &Status) -> Exit {
+pub fn exit_of(status: &Status) -> Exit {
     match status.state {
         _ if !status.lost_files.is_empty() => Exit::Lost,
         PoolState::Healthy => Exit::Done,
@@ -118,6 +118,9 @@ fn next_step(status: &Status) -> Option<&'static str> {
         _ if !status.lost_files.is_empty() => {
             "restore the lost files from a backup, or delete them"
         }
+        PoolState::Healthy if status.reshape.is_some() && status.progress.is_empty() => {
+            "mount the pool, or run `frfs reshape` again, to finish the reshape"
+        }
         PoolState::Healthy => return None,
         _ if status.needs_force => {
             "the absent disks may hold a newer history: bring them back, or run `frfs repair --force`"
@@ -154,6 +157,13 @@ pub fn describe(status: &Status) -> String {
             size(status.free_bytes)
         ),
     ];
+    lines.extend(status.reshape.iter().map(|reshape| {
+        let (code, left) = (printable(&reshape.from_code), size(reshape.remaining_bytes));
+        format!(
+            "   old: {left} still in {code}, {} data packets",
+            reshape.from_data_packets
+        )
+    }));
     lines.extend(status.progress.iter().map(|job| {
         format!(
             "{:>6}: {} of {} done",
@@ -179,11 +189,15 @@ pub fn describe(status: &Status) -> String {
     );
     lines.extend(next_step(status).map(|step| format!("  next: {step}")));
     lines.push("\n  STATE          USED       FREE  READ WRITE CKSUM  DISK".into());
-    for disk in &status.disks {
+    for (at, disk) in status.disks.iter().chain(&status.spares).enumerate() {
+        if at == status.disks.len() {
+            lines.push("\n  SPARES".into());
+        }
         let (used, free, errors) = (size(disk.used_bytes), size(disk.free_bytes), disk.errors);
         let detail = disk
             .detail
             .as_deref()
+            .or((disk.slot.is_none() && status.reshape.is_some()).then_some("it is being emptied"))
             .map(|detail| format!(": {detail}"))
             .unwrap_or_default();
         lines.push(format!(

@@ -3,7 +3,7 @@
 use std::io::Write;
 use std::path::{Path, PathBuf};
 
-use super::{Exit, show};
+use super::{Exit, absolute, show};
 use crate::{Access, Config, Error, Fs, Result};
 
 #[derive(clap::Args)]
@@ -30,9 +30,6 @@ pub struct Args {
 }
 
 fn config_text(args: &Args) -> Result<String> {
-    let absolute = |path: &Path| {
-        std::path::absolute(path).map_err(|error| Error::Usage(format!("{path:?}: {error}")))
-    };
     let config = absolute(&args.config)?;
     let mut disks = Vec::new();
     for disk in &args.disks {

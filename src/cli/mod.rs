@@ -13,9 +13,11 @@ mod plan;
 mod pool;
 mod progress;
 mod replace;
+mod reshape;
 
 use std::ffi::OsString;
 use std::io::Write;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser, Subcommand};
@@ -62,6 +64,8 @@ enum Command {
     Scrub(health::Args),
     /// Move a disk's slot to a new directory, rebuild it there, and update the config
     Replace(replace::Args),
+    /// Change the code or the disks of a pool, and wait until its data has moved
+    Reshape(reshape::Args),
     /// Show the codewords, packets and disks that hold a mounted file
     Locate(locate::Args),
     /// Copy the files out of any decodable set of disks, with no FUSE and no config
@@ -99,6 +103,11 @@ fn printable(name: &str) -> String {
     name.chars().map(escape).collect()
 }
 
+fn absolute(path: &Path) -> Result<PathBuf> {
+    let absolute = std::path::absolute(path).map_err(|e| Error::Usage(format!("{path:?}: {e}")))?;
+    Ok(absolute.components().collect())
+}
+
 fn size(bytes: u64) -> String {
     bytesize::ByteSize(bytes).to_string()
 }
@@ -113,6 +122,7 @@ fn dispatch(command: Command, json: bool) -> Result<Exit> {
         Command::Repair(args) => health::repair(&args, json),
         Command::Scrub(args) => health::scrub(&args, json),
         Command::Replace(args) => replace::run(&args, json),
+        Command::Reshape(args) => reshape::run(&args, json),
         Command::Locate(args) => locate::run(&args, json),
         Command::Plan(args) => plan::run(&args, json),
         Command::Analyze(args) => analyze::run(&args, json),

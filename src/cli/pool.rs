@@ -1,10 +1,11 @@
 //! Reaching a pool, mounted or not.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use serde::de::DeserializeOwned;
 
+use crate::config::physical;
 use crate::control::{self, Call, Mount, Request};
 use crate::fuse::Options;
 use crate::{Access, Config, Error, Fs, Result};
@@ -60,6 +61,22 @@ impl Pool {
                 return Err(busy);
             }
             std::thread::sleep(Duration::from_millis(50));
+        }
+    }
+
+    /// Fails if a directory that is to be a disk lies in the pool's own mount.
+    pub fn check_outside<'a>(&self, disks: impl IntoIterator<Item = &'a PathBuf>) -> Result<()> {
+        let Pool::Mounted(mount) = self else {
+            return Ok(());
+        };
+        match disks
+            .into_iter()
+            .find(|disk| physical(disk).starts_with(&mount.point))
+        {
+            Some(disk) => Err(Error::Usage(format!(
+                "{disk:?} is inside the pool; choose another directory"
+            ))),
+            None => Ok(()),
         }
     }
 

@@ -3,9 +3,10 @@
 use std::path::{Path, PathBuf};
 
 use super::pool::Pool;
-use super::{Exit, health};
+use super::{Exit, absolute, health};
 use crate::config::{self, physical};
 use crate::control::Request;
+use crate::report::{Status, path_text};
 use crate::{Access, Config, Error, Result};
 
 #[derive(clap::Args)]
@@ -18,32 +19,36 @@ pub struct Args {
     new: PathBuf,
 }
 
-fn absolute(path: &Path) -> Result<PathBuf> {
-    let absolute = std::path::absolute(path).map_err(|e| Error::Usage(format!("{path:?}: {e}")))?;
-    Ok(absolute.components().collect())
-}
-
 pub fn run(args: &Args, json: bool) -> Result<Exit> {
-    let mount = crate::control::Mount::at(&args.pool);
-    let path = mount.as_ref().map_or(&args.pool, |mount| &mount.source);
-    let (old, new) = (physical(&absolute(&args.old)?), absolute(&args.new)?);
-    let disks = Config::load(path)?.disks;
-    let Some(index) = disks.iter().position(|disk| physical(disk) == old) else {
+    let pool = Pool::reach(&args.pool, Access::ReadWrite)?;
+    let path = match &pool {
+        Pool::Mounted(mount) if args.pool.is_dir() => {
+            let reshaped: Option<PathBuf> = pool.ask(Request::NewConfig)?;
+            reshaped.unwrap_or(mount.config())
+        }
+        _ => args.pool.clone(),
+    };
+    let config = Config::load(&path)?;
+    // The pool knows its disks as the config spells them.
+    let as_listed = |given: &Path| {
+        let (given, mut listed) = (absolute(given)?, config.disks.iter().chain(&config.spares));
+        let place = physical(&given);
+        Ok(listed
+            .find(|disk| physical(disk) == place)
+            .cloned()
+            .unwrap_or(given))
+    };
+    let (old, new): (PathBuf, PathBuf) = (as_listed(&args.old)?, as_listed(&args.new)?);
+    let status: Status = pool.ask(Request::Status)?;
+    if (status.disks.iter().chain(&status.spares)).all(|disk| disk.path != path_text(&old)) {
         return Err(Error::Usage(format!(
             "{old:?} is not among the disks of {path:?}"
         )));
-    };
-    let rewritten = config::with_disk(path, index, &new)?;
-    let pool = Pool::reach(&args.pool, Access::ReadWrite)?;
-    if let Pool::Mounted(mount) = &pool
-        && physical(&new).starts_with(&mount.point)
-    {
-        return Err(Error::Usage(format!(
-            "{new:?} is inside the pool; choose another directory"
-        )));
     }
+    let rewritten = config::with_disk(&path, &old, &new)?;
+    pool.check_outside([&new])?;
     pool.ask::<()>(Request::Replace {
-        old: disks[index].clone(),
+        old,
         new: new.clone(),
     })?;
     rewritten.save().map_err(|error| {

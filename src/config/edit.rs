@@ -4,7 +4,7 @@ use std::io::{self, Write};
 use std::os::unix::fs::{MetadataExt, fchown};
 use std::path::{Path, PathBuf};
 
-use super::{Config, in_file, text};
+use super::{Config, Listed, in_file, text};
 use crate::Result;
 
 /// A valid config that is written beside the old one, and not yet in its place.
@@ -13,21 +13,60 @@ pub struct Rewritten {
     path: PathBuf,
 }
 
-/// The config at `path`, with another directory for one of its disks.
-pub fn with_disk(path: &Path, index: usize, disk: &Path) -> Result<Rewritten> {
+/// The config at `path`, with the directory `new` in the place of `old`. A spare that becomes a
+/// disk is taken off the list, and a pattern that no longer holds is written out.
+pub fn with_disk(path: &Path, old: &Path, new: &Path) -> Result<Rewritten> {
+    let text_of = |path: &Path| {
+        let text = path.to_str().map(str::to_owned);
+        text.ok_or(format!("{path:?} is not UTF-8, which a config must be"))
+    };
     let edit = || {
         let mut document: toml_edit::DocumentMut =
             text::read(path)?.parse().map_err(|e| format!("{e}"))?;
-        let disk = disk
-            .to_str()
-            .ok_or(format!("{disk:?} is not UTF-8, which a config must be"))?;
+        let mut replaced = old == new;
+        for key in ["disks", "spares"].into_iter().filter(|_| old != new) {
+            let Some(list) = document.get_mut(key).and_then(|list| list.as_array_mut()) else {
+                continue;
+            };
+            for at in (0..list.len()).rev() {
+                let entry = list
+                    .get(at)
+                    .and_then(|entry| entry.as_str())
+                    .unwrap_or_default();
+                let mut paths = Listed::expand(&[entry.to_owned()], path)?.paths;
+                let before = paths.clone();
+                paths.retain(|listed| key == "disks" || listed != new);
+                for listed in paths.iter_mut().filter(|listed| *listed == old) {
+                    (*listed, replaced) = (new.to_owned(), true);
+                }
+                match &paths[..] {
+                    _ if paths == before => {}
+                    [only] => drop(list.replace(at, text_of(only)?)),
+                    _ => {
+                        list.remove(at);
+                        for listed in paths.iter().rev() {
+                            list.insert(at, text_of(listed)?);
+                        }
+                    }
+                }
+            }
+        }
+        // Then `old` is a disk that a pattern has ceased to match.
         let disks = document
             .get_mut("disks")
-            .and_then(|disks| disks.as_array_mut());
-        disks
-            .filter(|disks| index < disks.len())
-            .ok_or("its disks have changed")?
-            .replace(index, disk);
+            .and_then(|list| list.as_array_mut());
+        if let Some(disks) = disks.filter(|_| !replaced) {
+            let entries: Vec<_> = disks
+                .iter()
+                .filter_map(|entry| Some(entry.as_str()?.to_owned()))
+                .collect();
+            let paths = Listed::expand(&entries, path)?.paths;
+            disks.clear();
+            for listed in paths.iter().filter(|listed| *listed != new) {
+                disks.push(text_of(listed)?);
+            }
+            disks.push(text_of(new)?);
+        }
         Ok(document.to_string())
     };
     let text = edit().map_err(in_file(path))?;

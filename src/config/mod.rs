@@ -9,18 +9,21 @@ use std::time::Duration;
 
 use serde::Deserialize;
 
+use disks::Listed;
 pub(crate) use disks::physical;
 pub(crate) use edit::with_disk;
 
 use crate::code::{Code, Redundancy};
 use crate::{Error, Result};
 
-const KEYS: [&str; 10] = [
+const KEYS: [&str; 12] = [
     "code",
     "data_packets",
     "tolerate",
     "placement",
     "disks",
+    "spares",
+    "spare_delay",
     "auto_repair",
     "repair_delay",
     "disk_timeout",
@@ -34,15 +37,19 @@ const KEYS: [&str; 10] = [
 pub struct Config {
     /// The placement, and the number of data packets.
     pub code: Code,
-    /// One directory for each disk, as absolute paths.
+    /// One directory for each disk, as absolute paths. A pattern may have matched too few.
     pub disks: Vec<PathBuf>,
+    /// Empty directories, to take over from disks that are missing or faulted.
+    pub spares: Vec<PathBuf>,
+    /// How long a disk must stay so before that.
+    pub spare_delay: Duration,
     /// Whether a mounted pool rebuilds disks unasked.
     pub auto_repair: bool,
-    /// How long a disk must stay blank before that.
+    /// How long a disk must stay blank before it does.
     pub repair_delay: Duration,
     /// How long a disk may take to answer.
     pub disk_timeout: Duration,
-    /// The most bytes in a second for a repair to write, or a scrub to verify.
+    /// The most bytes in a second for a repair to write, a scrub to verify or a reshape to move.
     pub repair_rate: Option<u64>,
     /// A shell command that a mounted pool runs when it or a disk changes state.
     pub on_event: Option<String>,
@@ -56,6 +63,9 @@ struct Keys {
     placement: Option<Vec<Vec<usize>>>,
     #[serde(default)]
     disks: Vec<String>,
+    #[serde(default)]
+    spares: Vec<String>,
+    spare_delay: Option<String>,
     auto_repair: Option<bool>,
     repair_delay: Option<String>,
     disk_timeout: Option<String>,
@@ -124,13 +134,16 @@ fn in_file(path: &Path) -> impl Fn(String) -> Error {
 impl Config {
     /// A config with the default settings.
     pub fn new(code: Code, disks: Vec<PathBuf>) -> Config {
+        let defaults = crate::pool::Settings::default();
         Config {
             code,
             disks,
-            auto_repair: true,
-            repair_delay: Duration::from_secs(5),
-            disk_timeout: Duration::from_secs(30),
-            repair_rate: None,
+            spares: defaults.spares,
+            spare_delay: defaults.spare_delay,
+            auto_repair: defaults.auto_repair,
+            repair_delay: defaults.repair_delay,
+            disk_timeout: defaults.disk_timeout,
+            repair_rate: defaults.repair_rate,
             on_event: None,
         }
     }
@@ -152,13 +165,30 @@ impl Config {
             let keys = Keys::parse(text)?;
             let code = keys.code()?;
             code.check_mountable().map_err(|error| error.to_string())?;
-            let (spec, needed, listed) = (code.spec(), code.placement().disks(), keys.disks.len());
-            if needed != listed {
+            let (disks, spares) = (
+                Listed::expand(&keys.disks, path)?,
+                Listed::expand(&keys.spares, path)?,
+            );
+            let (spec, needed, listed) = (code.spec(), code.placement().disks(), disks.paths.len());
+            // A pool that has lost a disk must still open, though its pattern matches one less.
+            if listed > needed || (listed < needed && !disks.has_pattern) {
+                let verb = if disks.has_pattern {
+                    "matches"
+                } else {
+                    "lists"
+                };
                 return Err(format!(
-                    "{spec} needs {needed} disks, but `disks` lists {listed}"
+                    "{spec} needs {needed} disks, but `disks` {verb} {listed}"
                 ));
             }
-            let mut config = Config::new(code, disks::resolve(&keys.disks, path)?);
+            disks::check_apart(disks.paths.iter().chain(&spares.paths))?;
+            let mut config = Config::new(code, disks.paths);
+            config.spares = spares.paths;
+            config.spare_delay = duration(
+                "spare_delay",
+                keys.spare_delay.as_deref(),
+                config.spare_delay,
+            )?;
             config.auto_repair = keys.auto_repair.unwrap_or(config.auto_repair);
             config.repair_delay = duration(
                 "repair_delay",

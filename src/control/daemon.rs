@@ -92,6 +92,7 @@ fn run(
 }
 
 fn answer_all(listener: &UnixListener, fs: &Arc<Fs>, mount: &Mount, waiting: &Waiting) {
+    let new_config = Arc::new(Mutex::new(serde_json::Value::Null));
     while let Ok((stream, _)) = listener.accept() {
         let request = match super::accept(&stream, mount) {
             Ok(request) => request,
@@ -103,12 +104,20 @@ fn answer_all(listener: &UnixListener, fs: &Arc<Fs>, mount: &Mount, waiting: &Wa
                 continue;
             }
         };
-        let (fs, waiting) = (fs.clone(), waiting.clone());
+        let (fs, waiting, new_config) = (fs.clone(), waiting.clone(), new_config.clone());
         std::thread::spawn(move || {
-            let answer: Answer =
+            let mut answer: Answer =
                 super::execute(&fs, request.clone()).map_err(|error| (&error).into());
-            if matches!(request, Request::AwaitClose) {
-                waiting.lock().extend(stream.try_clone());
+            match request {
+                Request::AwaitClose => waiting.lock().extend(stream.try_clone()),
+                Request::Reshape {
+                    config,
+                    dry_run: false,
+                } if answer.is_ok() => {
+                    *new_config.lock() = config.to_str().into();
+                }
+                Request::NewConfig => answer = Ok(new_config.lock().clone()),
+                _ => {}
             }
             super::send(&stream, &answer)
         });

@@ -33,25 +33,26 @@ impl Events {
     }
 
     pub fn notice(&mut self, status: &Status) {
+        let known = self.last.as_ref().map_or(&[][..], |last| &last.disks);
         for disk in &status.disks {
-            let mut known = self.last.iter().flat_map(|last| &last.disks);
-            let before = known
-                .find(|old| old.path == disk.path)
-                .map_or(DiskState::Online, |old| old.state);
+            let before = known.iter().find(|old| old.path == disk.path);
+            let before = before.map_or(DiskState::Online, |old| old.state);
             if before != disk.state {
-                let detail = disk.detail.clone().unwrap_or_default();
-                log::warn!("disk {:?} is {} {detail:?}", disk.path, disk.state);
-                self.announce(
-                    "disk",
-                    status,
-                    vec![
-                        ("FRFS_DISK", disk.path.clone()),
-                        ("FRFS_STATE", disk.state.to_string()),
-                        ("FRFS_OLD_STATE", before.to_string()),
-                        ("FRFS_DETAIL", detail),
-                    ],
-                );
+                let detail = disk.detail.as_deref().unwrap_or_default();
+                self.announce_disk(status, &disk.path, &disk.state.to_string(), before, detail);
             }
+        }
+        for old in known
+            .iter()
+            .filter(|old| status.disks.iter().all(|disk| disk.path != old.path))
+        {
+            self.announce_disk(
+                status,
+                &old.path,
+                "released",
+                old.state,
+                "the pool no longer uses it",
+            );
         }
         let before = self
             .last
@@ -71,6 +72,24 @@ impl Events {
             self.announce("pool", status, states);
         }
         self.last = Some(status.clone());
+    }
+
+    fn announce_disk(
+        &self,
+        status: &Status,
+        path: &str,
+        state: &str,
+        before: DiskState,
+        detail: &str,
+    ) {
+        log::warn!("disk {path:?} is {state} {detail:?}");
+        let facts = vec![
+            ("FRFS_DISK", path.to_owned()),
+            ("FRFS_STATE", state.to_owned()),
+            ("FRFS_OLD_STATE", before.to_string()),
+            ("FRFS_DETAIL", detail.to_owned()),
+        ];
+        self.announce("disk", status, facts);
     }
 
     fn announce(&self, event: &str, status: &Status, mut facts: Facts) {

@@ -18,7 +18,7 @@ use serde_json::Value;
 
 pub use mounts::Mount;
 
-use crate::{Error, Fs, Result};
+use crate::{Config, Error, Fs, Result};
 
 const MAX_REQUEST_BYTES: u64 = 64 << 10;
 const MAX_ANSWER_BYTES: u64 = 256 << 20;
@@ -38,6 +38,14 @@ pub enum Request {
         old: PathBuf,
         new: PathBuf,
     },
+    /// Begins a reshape to the config at this path, or only plans it.
+    Reshape {
+        config: PathBuf,
+        dry_run: bool,
+    },
+    FinishReshape,
+    /// The config that was last given to a reshape, if the daemon has served one.
+    NewConfig,
     Locate {
         ino: u64,
         offset: u64,
@@ -77,7 +85,12 @@ pub fn execute(fs: &Fs, request: Request) -> Result<Value> {
             let runs = fs.locate(ino, offset, LOCATE_RUNS);
             serde_json::to_value(runs.map_err(|e| Error::Failed(format!("cannot locate it: {e}")))?)
         }
-        Request::AwaitClose => Ok(Value::Null),
+        Request::Reshape { config, dry_run } => serde_json::to_value(match dry_run {
+            true => fs.plan_reshape(&Config::load(&config)?)?,
+            false => fs.begin_reshape(&Config::load(&config)?)?,
+        }),
+        Request::FinishReshape => Ok(fs.finish_reshape()?.into()),
+        Request::NewConfig | Request::AwaitClose => Ok(Value::Null),
     };
     value.map_err(|error| Error::Failed(error.to_string()))
 }

@@ -67,6 +67,11 @@ impl Disk {
         }
     }
 
+    /// Takes the disk out of use, through no fault of its own.
+    pub fn retire(&self) {
+        let _ = self.fault.set(Fault::Changed("it was let go".into()));
+    }
+
     /// Takes the disk out of use because of `error`.
     pub fn fail_with(&self, error: &io::Error) {
         self.fail(match error.kind() {

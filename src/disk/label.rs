@@ -20,6 +20,8 @@ const MAX_LABEL_BYTES: u64 = 16 << 20;
 /// The terms that a history keeps. A disk that has missed more cannot be told from a fork.
 const MAX_TERMS: usize = 1024;
 
+pub const MAX_LAYOUTS: usize = 8;
+
 /// A pool, drawn at random by `init`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct PoolId(pub u64);
@@ -94,6 +96,8 @@ pub struct Manifest {
     pub layouts: Vec<LayoutRecord>,
     /// The segments to replay, in order.
     pub journals: Vec<JournalRecord>,
+    /// Where spares have been seen, so that one whose drive is not mounted is not written.
+    pub spares: Vec<Place>,
     pub last_scrub: Option<LastScrub>,
 }
 
@@ -204,6 +208,11 @@ impl Manifest {
         self.disks.iter_mut().find(|disk| disk.id == id)
     }
 
+    /// Whether a layout has the disk. One that none has is joining a reshape, or has left.
+    pub fn needs(&self, id: DiskId) -> bool {
+        self.layouts.iter().any(|layout| layout.disks.contains(&id))
+    }
+
     /// Whether the parts refer to each other as the rest of frfs assumes.
     fn is_coherent(&self) -> bool {
         let ids: BTreeSet<_> = self.disks.iter().map(|disk| disk.id).collect();
@@ -218,7 +227,8 @@ impl Manifest {
         ids.len() == self.disks.len()
             && self.history.last().is_some_and(|v| v.change < 1 << 62)
             && self.next_id < 1 << 30
-            && (1..=64).contains(&self.layouts.len())
+            && ids.iter().all(|id| id.0 < self.next_id)
+            && (1..=MAX_LAYOUTS).contains(&self.layouts.len())
             && self.layouts.iter().all(layout_fits)
             && journals.all(|journal| has_layout(journal.layout))
             && self

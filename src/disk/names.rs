@@ -11,6 +11,11 @@ pub const NEW_LABEL: &str = "frfs.label.new";
 /// Ballast, which is removed when the filesystem is too full for a commit or a label.
 pub const RESERVE: &str = "frfs.reserve";
 
+/// Whether a file is ours but holds nothing, so that a directory with only such files is blank.
+pub fn is_leftover(name: &str) -> bool {
+    name == NEW_LABEL || name == RESERVE
+}
+
 /// A file that belongs to a segment. Its name says whose it is, even if the label is lost.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct SegmentFile {

@@ -1,4 +1,4 @@
-//! The threads of a pool that stays open: commits, the watch, repair, and the cleaner.
+//! The threads of a pool that stays open: commits, the watch, repair, reshaping, and the cleaner.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
@@ -70,6 +70,8 @@ impl Fs {
         let mut committed = Instant::now();
         self.every_tick(true, move |fs| fs.commit_when_due(&mut committed));
         self.every_tick(false, |fs| fs.pool.repair_unasked());
+        let mut failed_at = None;
+        self.every_tick(false, move |fs| fs.resume_reshape(&mut failed_at));
         let mut activity = Activity {
             changes: 0,
             since: Instant::now(),

@@ -9,10 +9,11 @@ use std::io;
 use super::Fs;
 use super::space::FLUSH_BYTES;
 use super::streams;
-use crate::pool::SegmentId;
+use crate::pool::{SegmentId, SegmentUse};
 use crate::tree::{Cursor, Extent, Ino};
 
 const CHUNK_BYTES: u64 = 4 << 20;
+const CHUNK_EXTENTS: usize = 4096;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Urgency {
@@ -21,12 +22,14 @@ pub enum Urgency {
     Idle,
     /// Space is running out.
     Full,
+    /// Segments are to be moved because of their layout, however full they are.
+    Reshape,
 }
 
 #[derive(Default)]
 pub struct Cleaning {
     /// Segments with bytes that cannot be read, and what was live in each when that was found.
-    unreadable: BTreeMap<SegmentId, u64>,
+    pub(super) unreadable: BTreeMap<SegmentId, u64>,
 }
 
 impl Fs {
@@ -37,8 +40,18 @@ impl Fs {
         if victims.is_empty() {
             return Ok(false);
         }
+        self.visit_live(&victims, |chunk, _| self.relocate(chunk))?;
+        self.free_victims(cleaning, &victims)
+    }
+
+    /// Seals segments, and visits the extents in them, a chunk at a time, with its size.
+    pub(super) fn visit_live(
+        &self,
+        victims: &BTreeSet<SegmentId>,
+        mut visit: impl FnMut(&[(Ino, Extent)], u64) -> io::Result<()>,
+    ) -> io::Result<()> {
         self.pool.seal_where(|_, id| victims.contains(&id));
-        let mut cursor = Some(Cursor::default());
+        let (mut cursor, mut chunk, mut bytes) = (Some(Cursor::default()), Vec::new(), 0);
         while let Some(at) = cursor {
             let mut extents = Vec::new();
             cursor = self.state.read().tree.scan(at, |ino, extent| {
@@ -46,23 +59,29 @@ impl Fs {
                     extents.push((ino, extent));
                 }
             });
-            let (mut batch, mut bytes) = (Vec::new(), 0);
             for (ino, extent) in extents {
                 for start in (extent.offset..extent.end()).step_by(CHUNK_BYTES as usize / 4) {
                     let part = extent.within(&(start..start + CHUNK_BYTES / 4));
                     bytes += part.map_or(0, |part| u64::from(part.len));
-                    batch.extend(part.map(|part| (ino, part)));
-                    if bytes >= CHUNK_BYTES {
-                        self.relocate(&std::mem::take(&mut batch))?;
-                        bytes = 0;
+                    chunk.extend(part.map(|part| (ino, part)));
+                    if bytes >= CHUNK_BYTES || chunk.len() >= CHUNK_EXTENTS {
+                        visit(&std::mem::take(&mut chunk), std::mem::take(&mut bytes))?;
                     }
                 }
             }
-            self.relocate(&batch)?;
         }
+        visit(&chunk, bytes)
+    }
+
+    /// Deletes the victims that have been emptied. Returns whether there were any.
+    pub(super) fn free_victims(
+        &self,
+        cleaning: &mut Cleaning,
+        victims: &BTreeSet<SegmentId>,
+    ) -> io::Result<bool> {
         let mut state = self.state.write();
         let mut freed = false;
-        for &id in &victims {
+        for &id in victims {
             state.tree.review(id);
             match state.tree.live_in(id) {
                 0 => freed = true,
@@ -76,34 +95,42 @@ impl Fs {
     }
 
     /// The emptiest segments, as many as the free space can take the live bytes of.
-    fn choose_victims(&self, cleaning: &mut Cleaning, urgency: Urgency) -> BTreeSet<SegmentId> {
+    pub(super) fn choose_victims(
+        &self,
+        cleaning: &mut Cleaning,
+        urgency: Urgency,
+    ) -> BTreeSet<SegmentId> {
         let (segments, usage) = (self.pool.data_segments(), self.pool.usage());
         let tree = &self.state.read().tree;
         cleaning
             .unreadable
             .retain(|&id, &mut live| tree.live_in(id) == live);
-        let row_bytes = self.pool.row_bytes();
-        let dead_32nds = match urgency {
-            Urgency::Busy => 24,
-            Urgency::Idle => 2,
-            Urgency::Full => 1,
+        let target = self.pool.target();
+        let is_due = |segment: &SegmentUse, live: u64| {
+            let dead_32nds = match urgency {
+                Urgency::Busy => 24,
+                Urgency::Idle => 2,
+                Urgency::Full => 1,
+                Urgency::Reshape => return segment.layout != target,
+            };
+            // A reshape moves its segments at its own pace, unless their space is needed.
+            (urgency == Urgency::Full || segment.layout == target)
+                && (segment.ailing || (segment.bytes - live) * 32 >= segment.bytes * dead_32nds)
         };
         let mut candidates: Vec<_> = (segments.iter())
             .filter(|segment| !cleaning.unreadable.contains_key(&segment.id))
             .map(|segment| (segment, tree.live_in(segment.id).min(segment.bytes)))
-            .filter(|(s, live)| s.ailing || (s.bytes - live) * 32 >= s.bytes * dead_32nds)
+            .filter(|&(segment, live)| is_due(segment, live))
             .collect();
         candidates.sort_by_key(|&(s, live)| (!s.ailing, live * 1024 / s.bytes.max(1)));
-        let room = usage
-            .free_bytes
-            .saturating_sub(self.journal_reserve_bytes(tree, &usage));
+        let room = self.cleaner_room_bytes(tree, &usage);
         let mut budget = room.min(2 * usage.segment_limit_bytes);
-        let (mut victims, mut gain, mut ailing) = (BTreeSet::new(), 0, false);
+        let (mut victims, mut gain, mut needed) = (BTreeSet::new(), 0, urgency == Urgency::Reshape);
         for (segment, live) in candidates {
             if live <= budget || (victims.is_empty() && live <= room) {
                 budget = budget.saturating_sub(live);
                 gain += segment.bytes - live;
-                ailing |= segment.ailing;
+                needed |= segment.ailing;
                 victims.insert(segment.id);
             }
         }
@@ -112,13 +139,13 @@ impl Fs {
             Urgency::Busy => usage.segment_limit_bytes / 4,
             _ => 0,
         };
-        if !ailing && gain < worthwhile.max(4 * row_bytes) {
+        if !needed && gain < worthwhile.max(4 * self.pool.row_bytes()) {
             victims.clear();
         }
         victims
     }
 
-    fn relocate(&self, batch: &[(Ino, Extent)]) -> io::Result<()> {
+    pub(super) fn relocate(&self, batch: &[(Ino, Extent)]) -> io::Result<()> {
         if self.pool.is_stopping() {
             return Err(io::ErrorKind::Interrupted.into());
         }

@@ -63,8 +63,7 @@ impl Fs {
             let next = state.tree.restate(cursor, budget as usize);
             committing.checkpoint = next.map_or(Checkpoint::Ending, Checkpoint::At);
         }
-        let (records, dead) = state.tree.take_changes();
-        self.pool.stage(&records, &dead);
+        self.pool.stage(state.tree.take_changes());
         let changes = state.changes;
         drop(state);
         self.pool.commit()?;

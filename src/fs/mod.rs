@@ -7,7 +7,7 @@
 //! carry an errno. [`Fs::lookup`], [`Fs::create`], [`Fs::create_unnamed`] and [`Fs::link`] each
 //! take a reference to an inode, which keeps it alive without a name until [`Fs::forget`].
 //!
-//! Lock order: `cleaning`, `committing`, `state`, then the pool's locks that span no I/O.
+//! Lock order: `moving`, `cleaning`, `committing`, `state`, then the pool's locks that span no I/O.
 
 mod acl;
 mod admin;
@@ -17,6 +17,7 @@ pub(crate) mod cleaner;
 mod commit;
 mod data;
 mod names;
+mod reshape;
 mod space;
 mod streams;
 mod xattr;
@@ -47,6 +48,8 @@ pub struct Fs {
     state: RwLock<State>,
     committing: Mutex<commit::Committing>,
     cleaning: Mutex<cleaner::Cleaning>,
+    /// Held by the one thread that moves data for a reshape.
+    moving: Mutex<()>,
     background: background::Background,
 }
 
@@ -70,9 +73,10 @@ fn host() -> Arc<dyn Machine> {
     Arc::new(Host)
 }
 
-pub(crate) fn settings(config: &Config, access: Access) -> Settings {
+fn settings(config: &Config) -> Settings {
     Settings {
-        access,
+        spares: config.spares.clone(),
+        spare_delay: config.spare_delay,
         auto_repair: config.auto_repair,
         repair_delay: config.repair_delay,
         disk_timeout: config.disk_timeout,
@@ -92,7 +96,8 @@ impl Fs {
             machine,
             &config.disks,
             None,
-            settings(config, Access::ReadWrite),
+            Access::ReadWrite,
+            settings(config),
         )?;
         fs.pool.begin();
         let now = Time::now();
@@ -131,30 +136,31 @@ impl Fs {
         config: &Config,
         access: Access,
     ) -> Result<Fs> {
-        let settings = settings(config, access);
-        Fs::load(machine, &config.disks, Some(&config.code), settings)?.begin(access)
+        Fs::load(
+            machine,
+            &config.disks,
+            Some(&config.code),
+            access,
+            settings(config),
+        )?
+        .begin(access)
     }
 
     /// Opens a pool for reading from any of its disks that can decode it, with no config.
     pub fn open_disks(disks: &[PathBuf]) -> Result<Fs> {
-        let settings = Settings {
-            access: Access::ReadOnly,
-            auto_repair: false,
-            repair_delay: std::time::Duration::ZERO,
-            disk_timeout: std::time::Duration::from_secs(30),
-            repair_rate: None,
-        };
-        Fs::load(host(), disks, None, settings)?.begin(Access::ReadOnly)
+        let access = Access::ReadOnly;
+        Fs::load(host(), disks, None, access, Settings::default())?.begin(access)
     }
 
     fn load(
         machine: Arc<dyn Machine>,
         disks: &[PathBuf],
         code: Option<&Code>,
+        access: Access,
         settings: Settings,
     ) -> Result<Fs> {
         let mut state = State::default();
-        let pool = Pool::open(machine, disks, code, settings, &mut |r| {
+        let pool = Pool::open(machine, disks, code, access, settings, &mut |r| {
             state.tree.replay(r)
         })?;
         Ok(Fs {
@@ -162,6 +168,7 @@ impl Fs {
             state: RwLock::new(state),
             committing: Mutex::default(),
             cleaning: Mutex::default(),
+            moving: Mutex::default(),
             background: Default::default(),
         })
     }

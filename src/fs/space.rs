@@ -58,8 +58,15 @@ impl Fs {
         to_limit + 2 * self.checkpoint_bytes(tree, usage) + 8 * self.pool.row_bytes()
     }
 
-    fn reserve_bytes(&self, tree: &Tree, usage: &Usage) -> u64 {
-        self.journal_reserve_bytes(tree, usage) + 2 * usage.segment_limit_bytes
+    pub(super) fn reserve_bytes(&self, tree: &Tree, usage: &Usage) -> u64 {
+        self.journal_reserve_bytes(tree, usage) + 2 * usage.segment_limit_bytes + usage.owed_bytes
+    }
+
+    /// What the cleaner may take now.
+    pub(super) fn cleaner_room_bytes(&self, tree: &Tree, usage: &Usage) -> u64 {
+        usage
+            .free_bytes
+            .saturating_sub(self.journal_reserve_bytes(tree, usage))
     }
 
     /// What writes may take now.

@@ -85,7 +85,7 @@ impl Pool {
         let term = table.term.expect("only a writable pool appends");
         table.made = (table.made.checked_add(1)).expect("a term makes under 2^32 segments");
         let id = SegmentId::new(term.term, table.made);
-        let segment = Segment::new(self.id, id, self.layout().clone(), term.nonce);
+        let segment = Segment::new(self.id, id, self.layout(), term.nonce);
         table.segments.insert(id, segment.clone());
         segment
     }

@@ -8,6 +8,7 @@ use std::sync::atomic::Ordering;
 
 use rustix::io::Errno;
 
+use super::flush::Load;
 use super::journal::{Commit, SegmentRecord};
 use super::member::{Member, with_reserve};
 use super::segment::Segment;
@@ -29,15 +30,32 @@ pub struct Writing {
     checkpoint: Option<SegmentId>,
 }
 
+/// What the user of the pool has done since it last staged a commit.
+pub struct Changes {
+    pub records: Vec<u8>,
+    /// The segments that it has no more use for.
+    pub dead: Vec<SegmentId>,
+    /// Whether it has deleted data, which must be possible whatever else has filled a disk.
+    pub deletes: bool,
+}
+
 impl Pool {
-    /// Adds to the next commit: `records`, all appends so far, and the end of the `dead` segments.
-    pub fn stage(&self, records: &[u8], dead: &[SegmentId]) {
+    /// Adds to the next commit the changes, and all appends so far.
+    pub fn stage(
+        &self,
+        Changes {
+            records,
+            dead,
+            deletes,
+        }: Changes,
+    ) {
         let table = &mut *self.table.lock();
         if records.is_empty() && dead.is_empty() && table.changed.is_empty() && !table.restate {
             return;
         }
         let mut commit = table.staged.take().unwrap_or_default();
         commit.records.extend(records);
+        commit.deletes |= deletes;
         if std::mem::take(&mut table.restate) {
             for (_, segment, _) in table.streams.clone() {
                 table.close_tail(&segment, &mut segment.content());
@@ -50,7 +68,7 @@ impl Pool {
                 }
             }
         }
-        for &id in dead {
+        for id in dead {
             table.streams.retain(|open| open.1.id != id);
             table.changed.remove(&id);
             table.unwritten.remove(&id);
@@ -76,17 +94,23 @@ impl Pool {
     pub fn commit(&self) -> io::Result<()> {
         let writing = &mut *self.writing.lock();
         self.write_commit(writing)?;
-        let needs: Vec<_> = match &self.table.lock().staged {
-            Some(commit) => commit.needs.values().cloned().collect(),
-            None => Vec::new(),
+        let (needs, deletes): (Vec<_>, _) = match &self.table.lock().staged {
+            Some(commit) => (commit.needs.values().cloned().collect(), commit.deletes),
+            None => (Vec::new(), false),
         };
         if !needs.is_empty() {
-            self.flush_data(writing)?;
+            self.flush_data(
+                writing,
+                if deletes {
+                    Load::BeforeDeleting
+                } else {
+                    Load::Data
+                },
+            )?;
         }
         // Stripes that were flushed earlier may have lost their disks since.
         for segment in needs {
-            let whole = |member: &Member| member.is_usable() && member.gap(segment.id).is_none();
-            if !(segment.layout).decodable_from(|id| self.member_is(id, whole)) {
+            if !segment.layout.code.decodable(&self.whole_slots(&segment)) {
                 return Err(Errno::IO.into());
             }
         }
@@ -116,7 +140,7 @@ impl Pool {
         }
         let bytes = journal.offset_of(content.rows() - content.durable_rows());
         drop(content);
-        self.write_stripes(writing, &[journal], true)?;
+        self.write_stripes(writing, &[journal], Load::Commit)?;
         self.journal_bytes.fetch_add(bytes, Ordering::SeqCst);
         let mut table = self.table.lock();
         table.stored_bytes += bytes;

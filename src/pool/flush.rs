@@ -12,6 +12,18 @@ use super::member::{Gap, Measured, Member, with_reserve};
 use super::segment::{Segment, Stripe};
 use crate::disk::{Job, Pulse, Store, is_full};
 
+/// What is being written, which decides what a full disk means.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Load {
+    /// It fails: going on without the disk would quietly lower the redundancy.
+    Data,
+    /// Data that a deletion has to wait for. The disk is left stale, for repair to fill once the
+    /// deletion has made room.
+    BeforeDeleting,
+    /// It may spend the reserve file.
+    Commit,
+}
+
 /// The stripes of a segment that are not yet durable.
 #[derive(Clone)]
 struct Batch {
@@ -77,14 +89,14 @@ fn send(member: &Arc<Member>, batches: Vec<Batch>, journal: bool) -> Job<()> {
 impl Pool {
     /// Makes every closed stripe durable, which frees its memory.
     pub fn flush(&self) -> io::Result<()> {
-        self.flush_data(&mut self.writing.lock())
+        self.flush_data(&mut self.writing.lock(), Load::Data)
     }
 
-    pub(super) fn flush_data(&self, writing: &mut Writing) -> io::Result<()> {
+    pub(super) fn flush_data(&self, writing: &mut Writing, load: Load) -> io::Result<()> {
         self.save_manifest_if_urgent(writing)?;
         let unwritten = self.table.lock().unwritten.clone();
         let segments: Vec<_> = unwritten.into_values().map(|entry| entry.0).collect();
-        self.write_stripes(writing, &segments, false)
+        self.write_stripes(writing, &segments, load)
     }
 
     /// Either all the closed stripes of `segments` become durable, or nothing changes.
@@ -92,7 +104,7 @@ impl Pool {
         &self,
         _: &mut Writing,
         segments: &[Arc<Segment>],
-        journal: bool,
+        load: Load,
     ) -> io::Result<()> {
         let batch_of = |segment: &Arc<Segment>| {
             let content = segment.content();
@@ -117,7 +129,7 @@ impl Pool {
             for batch in &its {
                 batch.segment.content().writers.insert(member.id);
             }
-            jobs.push((send(&member, its, journal), member, ids));
+            jobs.push((send(&member, its, load == Load::Commit), member, ids));
         }
         let (mut written, mut full) = (BTreeSet::new(), false);
         for (job, member, ids) in jobs {
@@ -128,15 +140,16 @@ impl Pool {
         }
         self.update_free_space();
         self.require_quorum()?;
-        if full {
-            // Going on without the full disk would quietly lower the redundancy.
-            return Err(Errno::NOSPC.into());
-        }
         let decodable = |Batch { segment, .. }: &Batch| {
             (segment.layout).decodable_from(|disk| written.contains(&(segment.id, disk)))
         };
-        if !batches.iter().all(decodable) {
-            return Err(Errno::IO.into());
+        match (full, batches.iter().all(decodable)) {
+            (false, true) => {}
+            (false, false) => return Err(Errno::IO.into()),
+            (true, true) if load == Load::BeforeDeleting => {
+                log::warn!("a full disk is left stale, so that files can be deleted");
+            }
+            (true, _) => return Err(Errno::NOSPC.into()),
         }
         for batch in &batches {
             self.advance(batch, |disk| written.contains(&(batch.segment.id, disk)));
@@ -228,5 +241,8 @@ impl Pool {
             .collect();
         jobs.into_iter().for_each(|job| drop(job.wait()));
         self.update_free_space();
+        // A repair that a full disk stopped may now get further.
+        self.arrivals
+            .fetch_or(!ids.is_empty(), std::sync::atomic::Ordering::SeqCst);
     }
 }

@@ -42,6 +42,7 @@ pub struct Commit {
     pub records: Vec<u8>,
     /// The segments whose new stripes it names.
     pub needs: BTreeMap<SegmentId, Arc<Segment>>,
+    pub deletes: bool,
 }
 
 impl Commit {

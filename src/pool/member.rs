@@ -11,7 +11,8 @@ use parking_lot::Mutex;
 use super::segment::Segment;
 use crate::disk::label::{DiskId, PoolId, SegmentId};
 use crate::disk::names::{RESERVE, SegmentFile};
-use crate::disk::{Buf, Disk, Space, Store, is_full};
+use crate::disk::{Buf, Disk, Fault, Space, Store, is_full};
+use crate::report::DiskState;
 
 /// Room for a label and a few commits: enough to delete files on a disk that something else
 /// has filled.
@@ -76,8 +77,26 @@ impl Member {
         self.serial.is_some() && self.disk.fault().is_none()
     }
 
+    /// Its state, and why it is not online, leaving its gaps aside.
+    pub fn state(&self) -> (DiskState, String) {
+        match (self.disk.fault(), self.serial) {
+            (Some(Fault::Failed(why)), _) => (DiskState::Faulted, why.clone()),
+            (Some(Fault::Changed(why)), _) => (DiskState::Stale, why.clone()),
+            (None, None) => (
+                DiskState::Stale,
+                "its label is lost, damaged or out of date".into(),
+            ),
+            (None, Some(_)) => (DiskState::Online, String::new()),
+        }
+    }
+
     pub fn is_joined(&self) -> bool {
         self.is_usable() && self.joined.load(Ordering::SeqCst)
+    }
+
+    /// Whether it can be relied on for all of a segment, if the segment's layout has it.
+    pub fn has_all_of(&self, segment: SegmentId) -> bool {
+        self.is_usable() && self.gap(segment).is_none()
     }
 
     pub fn gap(&self, segment: SegmentId) -> Option<Gap> {

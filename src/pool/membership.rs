@@ -58,7 +58,7 @@ impl Pool {
         let forced = self.manifest.lock().forced;
         let enough = forced.is_some_and(|disks| self.members_where(&counts).len() >= disks);
         let has = |id| self.member_is(id, &counts);
-        (self.layouts.iter()).all(|l| l.has_quorum(has) || (enough && l.decodable_from(has)))
+        (self.layouts().iter()).all(|l| l.has_quorum(has) || (enough && l.decodable_from(has)))
     }
 
     /// Brings [`Pool::is_writable`] up to date, and fails if it is false.
@@ -75,7 +75,9 @@ impl Pool {
         let absent = |id| !self.member_is(id, |member| member.labelled);
         !self.has_term()
             && self.manifest.lock().forced.is_none()
-            && self.layouts.iter().all(|layout| layout.has_quorum(absent))
+            // One layout is enough: the absent disks may have finished a reshape, or cancelled it.
+&&
+ self.layouts().iter().any(|layout| layout.has_quorum(absent))
     }
 
     /// Allows writes with the disks that are present, though they are no majority.
@@ -161,7 +163,7 @@ impl Pool {
     /// Has the usable members that have not joined do so, if that makes a quorum.
     pub(super) fn join(&self) -> io::Result<()> {
         let newcomers = self.members_where(|member| member.is_usable() && !member.is_joined());
-        let may_write = self.settings.access != Access::ReadOnly && !self.needs_force();
+        let may_write = self.access != Access::ReadOnly && !self.needs_force();
         if newcomers.is_empty() || !may_write || !self.is_quorum(Member::is_usable) {
             return Ok(());
         }
@@ -187,7 +189,11 @@ impl Pool {
             member.joined.store(true, SeqCst);
         }
         let joined = |id| self.member_is(id, Member::is_joined);
-        if self.layouts.iter().all(|layout| layout.has_quorum(joined)) {
+        if self
+            .layouts()
+            .iter()
+            .all(|layout| layout.has_quorum(joined))
+        {
             // Force was given for the losses of the time, not for later ones.
             self.manifest.lock().forced = None;
         }
@@ -218,9 +224,8 @@ impl Pool {
         }
         if let Some(journal) = &open_journal {
             // The last commit may have reached the other disks in part.
-            let whole = |member: &Member| member.is_usable() && member.gap(journal.id).is_none();
             for &disk in &journal.layout.disks {
-                if !self.member_is(disk, whole) {
+                if !self.member_is(disk, |member| member.has_all_of(journal.id)) {
                     self.suspect(disk, journal.id);
                 }
             }

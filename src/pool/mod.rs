@@ -9,8 +9,8 @@
 //!   has the commit or is called suspect in a durable manifest.
 //! - A segment's files go only after the commit or manifest that frees it is durable.
 //!
-//! Lock order: `repairing`, `watched`, `removing`, `writing`, (the user's lock), `table`, `cache`,
-//! `manifest`, `members`, then leaf locks. Only the first four are held across I/O.
+//! Lock order: `reshaping`, `repairing`, `watched`, `removing`, `writing`, (the user's lock), `table`, `cache`,
+//! `manifest`, `members`, then leaf locks. Only the first five are held across I/O.
 
 mod append;
 mod block;
@@ -30,27 +30,34 @@ mod read;
 mod recover;
 mod repair;
 mod replace;
+mod reshape;
 mod scrub;
 mod segment;
 mod space;
+mod spares;
 mod status;
 mod watch;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::time::Duration;
 
 use parking_lot::{Mutex, RwLock};
 use serde::{Deserialize, Serialize};
 
 pub use append::Stream;
+pub use commit::Changes;
 pub use open::{identify, init};
-pub use space::Usage;
+pub use progress::Meter;
+pub use reshape::Plan;
+pub use space::{SegmentUse, Usage};
 
-use crate::disk::Machine;
-pub use crate::disk::label::SegmentId;
 use crate::disk::label::{DiskId, PoolId};
+pub use crate::disk::label::{LayoutId, SegmentId};
+use crate::disk::{Machine, Site};
 use layout::Layout;
 use member::Member;
 
@@ -75,12 +82,26 @@ pub struct Address {
 /// What the owner of a pool has chosen.
 #[derive(Clone)]
 pub struct Settings {
-    pub access: Access,
     pub auto_repair: bool,
-    pub repair_delay: std::time::Duration,
-    pub disk_timeout: std::time::Duration,
-    /// The most bytes in a second for a repair to write, or a scrub to verify.
+    pub repair_delay: Duration,
+    pub disk_timeout: Duration,
+    /// The most bytes in a second for a repair to write, a scrub to verify or a reshape to move.
     pub repair_rate: Option<u64>,
+    pub spares: Vec<PathBuf>,
+    pub spare_delay: Duration,
+}
+
+impl Default for Settings {
+    fn default() -> Settings {
+        Settings {
+            auto_repair: true,
+            repair_delay: Duration::from_secs(5),
+            disk_timeout: Duration::from_secs(30),
+            repair_rate: None,
+            spares: Vec::new(),
+            spare_delay: Duration::from_secs(600),
+        }
+    }
 }
 
 /// Data that cannot be recovered from the disks that are present, by segment.
@@ -89,9 +110,13 @@ pub type Losses = BTreeMap<SegmentId, Vec<Range<u64>>>;
 pub struct Pool {
     pub id: PoolId,
     machine: Arc<dyn Machine>,
-    settings: Settings,
-    /// In the manifest's order: new segments use the last.
-    layouts: Vec<Arc<Layout>>,
+    access: Access,
+    settings: RwLock<Arc<Settings>>,
+    /// In the manifest's order: new segments use the last. They change only under `writing`.
+    layouts: RwLock<Arc<[Arc<Layout>]>>,
+
+    /// Held while disks enter or leave the manifest.
+    reshaping: Mutex<()>,
 
     /// Held by the one repair that runs. Has the segments that the last one could not finish.
     repairing: Mutex<BTreeSet<SegmentId>>,
@@ -112,11 +137,13 @@ pub struct Pool {
 
     /// Whether the joined disks are a quorum.
     writable: AtomicBool,
-    /// Whether a disk has arrived since the last repair began.
+    /// Whether a disk has arrived, or space has been freed, since the last repair began.
     arrivals: AtomicBool,
     stopping: AtomicBool,
     /// The data that the disks had room for, when last asked.
     free_bytes: AtomicU64,
+    /// The part of that which a reshape will take.
+    owed_bytes: AtomicU64,
     /// The data in the journal segments.
     journal_bytes: AtomicU64,
 }
@@ -140,9 +167,25 @@ impl Pool {
         self.losses.lock().clone()
     }
 
+    pub fn settings(&self) -> Arc<Settings> {
+        self.settings.read().clone()
+    }
+
+    fn layouts(&self) -> Arc<[Arc<Layout>]> {
+        self.layouts.read().clone()
+    }
+
     /// The layout of new segments.
-    fn layout(&self) -> &Arc<Layout> {
-        self.layouts.last().expect("a manifest has a layout")
+    fn layout(&self) -> Arc<Layout> {
+        self.layouts
+            .read()
+            .last()
+            .expect("a manifest has a layout")
+            .clone()
+    }
+
+    fn site(&self, path: &std::path::Path) -> Arc<Site> {
+        Site::new(path, self.settings().disk_timeout, self.machine.threaded())
     }
 
     fn member(&self, id: DiskId) -> Option<Arc<Member>> {

@@ -1,6 +1,5 @@
 //! Making a pool, and opening one: which labels are the truth?
 
-use std::collections::BTreeMap;
 use std::io;
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -57,6 +56,31 @@ fn choose_label(probed: &Probed) -> Option<Label> {
     })
 }
 
+/// The recorded paths of the disks that a config leaves out: those of the other layout of a
+/// reshape, and those that a pattern no longer matches.
+fn unlisted(probed: &Probed, label: &Label, code: &Code, listed: usize) -> Vec<PathBuf> {
+    let manifest = &label.manifest;
+    let ours = || found(probed).filter(|found| found.pool == label.pool);
+    let is_here = |id: &&DiskId| ours().any(|found| found.id == **id);
+    let is_recorded = |path| manifest.disks.iter().any(|disk| disk.place.path() == path);
+    // A copy of a pool must not reach into the original.
+    if !ours().any(|found| is_recorded(found.disk.path())) {
+        return Vec::new();
+    }
+    let described = (manifest.layouts.iter())
+        .filter(|l| Layout::from_record(l).is_ok_and(|layout| layout.code == *code))
+        .max_by_key(|layout| layout.disks.iter().filter(is_here).count());
+    let Some(described) = described else {
+        return Vec::new();
+    };
+    let is_listed = |id| listed == described.disks.len() && described.disks.contains(id);
+    (manifest.disks.iter())
+        .filter(|disk| !is_listed(&disk.id) && !is_here(&&disk.id))
+        .map(|disk| disk.place.path().to_owned())
+        .filter(|path| probed.iter().all(|(site, _)| site.path() != path))
+        .collect()
+}
+
 /// The id of the pool on these disks.
 pub fn identify(
     machine: &Arc<dyn Machine>,
@@ -66,6 +90,16 @@ pub fn identify(
     choose_label(&probe_all(machine, paths, timeout)).map(|label| label.pool)
 }
 
+pub(super) fn check_count(code: &Code, paths: &[PathBuf]) -> Result<()> {
+    let (spec, count, given) = (code.spec(), code.placement().disks(), paths.len());
+    match given == count {
+        true => Ok(()),
+        false => Err(Error::Usage(format!(
+            "{spec} needs {count} disks, but `disks` gives {given}"
+        ))),
+    }
+}
+
 /// Labels empty directories as a new pool.
 pub fn init(
     machine: &Arc<dyn Machine>,
@@ -73,13 +107,8 @@ pub fn init(
     paths: &[PathBuf],
     timeout: Duration,
 ) -> Result<()> {
-    let count = code.placement().disks();
-    if paths.len() != count {
-        let (spec, given) = (code.spec(), paths.len());
-        return Err(Error::Usage(format!(
-            "{spec} needs {count} disks, but {given} are listed"
-        )));
-    }
+    check_count(code, paths)?;
+    let count = paths.len();
     let ids: Vec<_> = (0..count as u32).map(DiskId).collect();
     let layout = Layout::new(LayoutId(count as u32), code.clone(), ids.clone())
         .map_err(|error| Error::Usage(error.to_string()))?;
@@ -114,6 +143,7 @@ pub fn init(
         disks,
         layouts: vec![layout.record()],
         journals: Vec::new(),
+        spares: Vec::new(),
         last_scrub: None,
     };
     let (pool, mut labelled) = (PoolId(machine.random()), Vec::new());
@@ -215,10 +245,18 @@ impl Pool {
         machine: Arc<dyn Machine>,
         paths: &[PathBuf],
         expected: Option<&Code>,
+        access: Access,
         settings: Settings,
         replay: &mut dyn FnMut(&[u8]) -> std::result::Result<(), String>,
     ) -> Result<Pool> {
-        let probed = probe_all(&machine, paths, settings.disk_timeout);
+        let (mut probed, mut more) = (Vec::new(), [paths, &settings.spares].concat());
+        while !more.is_empty() {
+            probed.extend(probe_all(&machine, &more, settings.disk_timeout));
+            let known = choose_label(&probed).zip(expected);
+            more = known.map_or(Vec::new(), |(label, code)| {
+                unlisted(&probed, &label, code, paths.len())
+            });
+        }
         let newer = probed
             .iter()
             .find_map(|(site, probe)| match probe.as_ref().ok()? {
@@ -232,7 +270,7 @@ impl Pool {
             return Err(Error::Failed(refusal));
         }
         let label = choose_label(&probed).ok_or_else(|| no_pool(&probed))?;
-        lock_all(&probed, label.pool, settings.access)?;
+        lock_all(&probed, label.pool, access)?;
         // The labels were read before they were locked, so a closing daemon may have changed them.
         for found in found(&probed).filter(|found| found.pool == label.pool) {
             let again = found.disk.read(|store, _| Label::load(store)).wait();
@@ -242,20 +280,20 @@ impl Pool {
                 ));
             }
         }
-        let mut layouts = BTreeMap::new();
-        for (order, record) in label.manifest.layouts.iter().enumerate() {
-            let layout = Layout::from_record(record)
-                .map_err(|error| Error::Failed(format!("the labels hold a bad layout: {error}")))?;
-            layouts.insert(order, Arc::new(layout));
-        }
-        let pool = Pool::new(machine, settings, label, layouts.into_values().collect());
-        if let Some(code) = expected.filter(|&code| pool.layouts.iter().all(|l| l.code != *code)) {
+        let layouts = (label.manifest.layouts.iter())
+            .map(|record| Layout::from_record(record).map(Arc::new))
+            .collect::<std::result::Result<_, _>>()
+            .map_err(|error| Error::Failed(format!("the labels hold a bad layout: {error}")))?;
+        let pool = Pool::new(machine, access, settings, label, layouts);
+        if let Some(code) = expected.filter(|&code| pool.layouts().iter().all(|l| l.code != *code))
+        {
             let describe =
                 |c: &Code| format!("code = {:?}, data_packets = {}", c.spec(), c.data_packets());
             let (config, labels) = (describe(code), describe(&pool.layout().code));
             return Err(Error::Usage(format!(
                 "the config contradicts the disks: it has {config}, but their labels have \
-                 {labels}. Correct the config (for a custom code, its placement too)"
+                 {labels}. Correct the config (for a custom code, its placement too); after \
+                 `frfs reshape`, use the new one"
             )));
         }
         let (sites, probes): (Vec<_>, _) = probed.into_iter().map(|(s, p)| (s, Some(p))).unzip();
@@ -275,23 +313,27 @@ impl Pool {
 
     /// Makes the pool writable, if its access and its disks allow.
     pub fn begin(&self) {
-        if self.settings.access == Access::Force {
+        if self.access == Access::Force {
             self.force();
         }
+        self.record_spares(&self.watched.lock());
         self.admit(false, false);
     }
 
     fn new(
         machine: Arc<dyn Machine>,
+        access: Access,
         settings: Settings,
         label: Label,
-        layouts: Vec<Arc<Layout>>,
+        layouts: Arc<[Arc<Layout>]>,
     ) -> Pool {
         Pool {
             id: label.pool,
             machine,
-            settings,
-            layouts,
+            access,
+            settings: Arc::new(settings).into(),
+            layouts: layouts.into(),
+            reshaping: Default::default(),
             manifest: Manifests {
                 current: label.manifest.clone(),
                 saved: label,
@@ -314,6 +356,7 @@ impl Pool {
             arrivals: Default::default(),
             stopping: Default::default(),
             free_bytes: Default::default(),
+            owed_bytes: Default::default(),
             journal_bytes: Default::default(),
         }
     }

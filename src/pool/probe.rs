@@ -84,15 +84,9 @@ fn read_content(machine: &dyn Machine, site: &Arc<Site>) -> io::Result<Content> 
         };
         return Ok(Content::Disk(Box::new(found)));
     }
-    let leftovers = [names::NEW_LABEL, names::RESERVE];
-    Ok(
-        match files
-            .iter()
-            .find(|name| !leftovers.contains(&name.as_str()))
-        {
-            Some(_) if has_label => Content::Other(LabelError::Damaged.to_string()),
-            Some(name) => Content::Other(format!("it holds other files, such as {name:?}")),
-            None => Content::Nothing,
-        },
-    )
+    Ok(match files.iter().find(|name| !names::is_leftover(name)) {
+        Some(_) if has_label => Content::Other(LabelError::Damaged.to_string()),
+        Some(name) => Content::Other(format!("it holds other files, such as {name:?}")),
+        None => Content::Nothing,
+    })
 }

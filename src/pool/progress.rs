@@ -1,4 +1,4 @@
-//! How far repairs and scrubs are.
+//! How far repairs, scrubs and reshapes are.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -17,15 +17,15 @@ pub struct Meter {
 
 impl Pool {
     /// Counts work, and pauses while it is ahead of `repair_rate`.
-    pub(super) fn pace(&self, meter: &Meter, bytes: u64) {
+    pub fn pace(&self, meter: &Meter, bytes: u64) {
         let done = meter.done_bytes.fetch_add(bytes, Ordering::Relaxed) as f64;
         let ahead = |rate| done / rate as f64 > meter.started.elapsed().as_secs_f64();
-        while self.settings.repair_rate.is_some_and(ahead) && !self.is_stopping() {
+        while self.settings().repair_rate.is_some_and(ahead) && !self.is_stopping() {
             std::thread::sleep(Duration::from_millis(10));
         }
     }
 
-    pub(super) fn start_task(&self, task: Task, total_bytes: u64) -> Arc<Meter> {
+    pub fn start_task(&self, task: Task, total_bytes: u64) -> Arc<Meter> {
         let meter = Arc::new(Meter {
             task,
             done_bytes: AtomicU64::new(0),

@@ -86,7 +86,7 @@ fn reads_to_the_end(member: &Member, journal: &Segment, from: u32) -> bool {
 impl Pool {
     pub(super) fn recover(&self, replay: &mut dyn FnMut(&[u8]) -> Verdict<()>) -> Verdict<()> {
         if !self
-            .layouts
+            .layouts()
             .iter()
             .all(|l| l.decodable_from(|id| self.member(id).is_some()))
         {
@@ -125,7 +125,11 @@ impl Pool {
     }
 
     fn layout_by_id(&self, id: LayoutId) -> Verdict<Arc<Layout>> {
-        let layout = self.layouts.iter().find(|layout| layout.id == id).cloned();
+        let layout = self
+            .layouts()
+            .iter()
+            .find(|layout| layout.id == id)
+            .cloned();
         layout.ok_or_else(|| "a segment has a layout that the labels lack".into())
     }
 

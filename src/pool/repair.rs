@@ -123,12 +123,13 @@ impl Pool {
     /// Rebuilds all that can be rebuilt, blank disks too, without waiting for any delay.
     pub fn repair(&self, force: bool) -> Result<RepairReport> {
         self.look();
-        if force && self.settings.access != Access::ReadOnly {
+        if force && self.access != Access::ReadOnly {
             self.force();
         }
         self.require_repairable()?;
         let stuck = &mut *self.repairing.lock();
         self.admit(true, true);
+        self.use_spares(std::time::Duration::ZERO);
         stuck.clear();
         let tally = self.fill_gaps(stuck);
         Ok(RepairReport {
@@ -141,7 +142,7 @@ impl Pool {
     }
 
     pub(super) fn require_repairable(&self) -> Result<()> {
-        if self.settings.access == Access::ReadOnly {
+        if self.access == Access::ReadOnly {
             return Err(Error::Failed(
                 "the pool is open read-only; unmount it and try again".into(),
             ));
@@ -162,13 +163,28 @@ impl Pool {
             return;
         }
         self.mend_damaged();
-        if self.settings.auto_repair {
+        if self.settings().auto_repair {
             let stuck = &mut *self.repairing.lock();
             if self.arrivals.swap(false, SeqCst) {
                 stuck.clear();
             }
             self.fill_gaps(stuck);
         }
+    }
+
+    /// Whether a disk of the layout is out of use, or a repair has work that it can do.
+    pub fn awaits_repair(&self) -> bool {
+        let gaps = |member: Arc<Member>| member.gaps.lock().keys().copied().collect::<Vec<_>>();
+        let usable = self.members_where(Member::is_usable).into_iter();
+        let mut gaps = usable
+            .flat_map(gaps)
+            .filter(|&id| self.segment(id).is_some());
+        !(self.layout().disks.iter()).all(|&id| self.member_is(id, Member::is_joined))
+            || gaps.any(|id| {
+                self.repairing
+                    .try_lock()
+                    .is_none_or(|stuck| !stuck.contains(&id))
+            })
     }
 
     fn targets_of(&self, segment: &Segment) -> Vec<Arc<Member>> {

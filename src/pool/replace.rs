@@ -2,11 +2,10 @@
 
 use std::path::Path;
 
-use super::Pool;
 use super::member::Member;
-use super::probe::{Content, probe};
-use super::watch::assign;
-use crate::disk::Site;
+use super::watch::{Watched, assign};
+use super::{DiskId, Pool};
+use crate::report::DiskState;
 use crate::{Error, Result};
 
 impl Pool {
@@ -16,15 +15,47 @@ impl Pool {
         self.look();
         self.require_repairable()?;
         let mut watched = self.watched.lock();
-        let ids = assign(&watched, &self.manifest.lock().current);
-        let at = watched.iter().position(|path| path.site.path() == old);
-        let Some((at, id)) = at.and_then(|at| Some((at, ids[at]?))) else {
+        let Some(from) = watched.iter().position(|path| path.site.path() == old) else {
             return Err(Error::Usage(format!(
                 "{old:?} is not a disk of the pool as it was opened"
             )));
         };
+        let ids = assign(&watched, &self.manifest.lock().current);
+        let to = self.watch(&mut watched, new);
+        let moved = match (ids[from], ids.get(to).copied().flatten()) {
+            (Some(_), Some(_)) if from != to => Err(Error::Usage(format!(
+                "{new:?} is already a disk of the pool"
+            ))),
+            (Some(id), _) => self.hand_over(&mut watched, from, to, id),
+            // A spare has taken over, and now stays.
+            (None, Some(_)) => Ok(()),
+            (None, None) => Err(Error::Usage(format!(
+                "{old:?} is a spare; change it in the config"
+            ))),
+        };
+        let surplus = match moved {
+            Ok(()) => Some(from).filter(|&from| from != to),
+            Err(_) => Some(to).filter(|&to| to == ids.len()),
+        };
+        if let Some(at) = surplus {
+            self.vacate(&mut watched.remove(at));
+        }
+        drop(watched);
+        self.admit(true, false);
+        moved
+    }
+
+    /// Gives up disk `id` at one watched path, and labels the empty directory at another.
+    pub(super) fn hand_over(
+        &self,
+        watched: &mut [Watched],
+        from: usize,
+        to: usize,
+        id: DiskId,
+    ) -> Result<()> {
+        let [old, new] = [from, to].map(|at| watched[at].site.path().to_owned());
         let remains = |segment: &super::segment::Segment| {
-            let whole = |m: &Member| m.id != id && m.is_usable() && m.gap(segment.id).is_none();
+            let whole = |member: &Member| member.id != id && member.has_all_of(segment.id);
             segment
                 .layout
                 .decodable_from(|disk| self.member_is(disk, whole))
@@ -34,18 +65,20 @@ impl Pool {
                 "the other disks cannot rebuild {old:?}; bring back or repair those that are not online first"
             )));
         }
-        let site = Site::new(new, self.settings.disk_timeout, self.machine.threaded());
-        let failed = |error| Error::Failed(format!("{new:?} cannot be used: {error}"));
-        let found = probe(&self.machine, &site).wait().map_err(failed)?;
-        if !matches!(found.content, Content::Nothing) {
-            return Err(Error::Usage(format!(
-                "{new:?} is not empty; nothing was changed"
-            )));
+        if watched[to].empty_on().is_none() {
+            return Err(
+                match watched[to].state(&self.manifest.lock().current, None) {
+                    (DiskState::Faulted, why) => {
+                        Error::Failed(format!("{new:?} cannot be used: {why}"))
+                    }
+                    _ => Error::Usage(format!("{new:?} is not empty; nothing was changed")),
+                },
+            );
         }
-        self.move_disk(&mut watched[at], site, id, found.mount_point)
-            .map_err(failed)?;
-        drop(watched);
-        self.admit(true, false);
-        Ok(())
+        if from != to {
+            self.vacate(&mut watched[from]);
+        }
+        (self.label(&mut watched[to], id))
+            .map_err(|error| Error::Failed(format!("{new:?} cannot be used: {error}")))
     }
 }

@@ -24,7 +24,7 @@ impl Pool {
         self.check_labels_and_lengths(&mut tally);
         {
             let stuck = &mut *self.repairing.lock();
-            self.admit(true, self.settings.auto_repair);
+            self.admit(true, self.settings().auto_repair);
             stuck.clear();
             let repaired = self.fill_gaps(stuck);
             tally.errors_found += repaired.errors_found;
@@ -124,9 +124,7 @@ impl Pool {
 
     fn whole_members(&self, segment: &Segment) -> Vec<Arc<Member>> {
         self.members_where(|member| {
-            member.is_usable()
-                && segment.layout.slot_of(member.id).is_some()
-                && member.gap(segment.id).is_none()
+            segment.layout.slot_of(member.id).is_some() && member.has_all_of(segment.id)
         })
     }
 

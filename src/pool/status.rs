@@ -8,9 +8,8 @@ use super::layout::Layout;
 use super::member::Member;
 use super::segment::Segment;
 use super::watch::{Watched, assign};
-use super::{Address, DiskId, Pool};
-use crate::disk::Fault;
-use crate::disk::label::{LayoutId, Manifest};
+use super::{Address, Pool};
+use crate::disk::label::{DiskRecord, LayoutId, Manifest};
 use crate::report::{
     Codeword, DiskState, DiskStatus, PacketPlace, PoolState, Status, Task, path_text,
 };
@@ -19,7 +18,7 @@ use crate::report::{
 pub type Tolerances = BTreeMap<(LayoutId, Vec<bool>), Option<usize>>;
 
 impl Pool {
-    fn tolerance(&self, layout: &Layout, present: Vec<bool>) -> Option<usize> {
+    pub(super) fn tolerance(&self, layout: &Layout, present: Vec<bool>) -> Option<usize> {
         let mut known = self.tolerances.lock();
         if known.len() > 1024 {
             known.clear();
@@ -29,8 +28,9 @@ impl Pool {
 
     /// The slots that are known to have all of a segment.
     pub(super) fn whole_slots(&self, segment: &Segment) -> Vec<bool> {
-        let whole = |member: &Member| member.is_usable() && member.gap(segment.id).is_none();
-        segment.layout.slots_where(|id| self.member_is(id, whole))
+        segment
+            .layout
+            .slots_where(|id| self.member_is(id, |member| member.has_all_of(segment.id)))
     }
 
     pub(super) fn tolerance_of(&self, segment: &Segment) -> Option<usize> {
@@ -43,11 +43,15 @@ impl Pool {
     }
 
     /// The states of the pool and its disks, at a cost that does not grow with a healthy pool.
-    pub fn states(&self) -> (PoolState, Vec<DiskState>) {
+    pub fn states(&self) -> (PoolState, Vec<(String, DiskState)>) {
         let status = self.status_over(Vec::new());
         (
             status.state,
-            status.disks.iter().map(|disk| disk.state).collect(),
+            status
+                .disks
+                .into_iter()
+                .map(|disk| (disk.path, disk.state))
+                .collect(),
         )
     }
 
@@ -66,10 +70,24 @@ impl Pool {
             .into_iter()
             .filter_map(|id| self.segment(id))
             .collect();
-        let mut disks: Vec<_> = (watched.iter().zip(assign(&watched, &manifest)))
-            .map(|(path, id)| self.disk_status(path, id, &manifest, &segments, &incomplete))
-            .collect();
+        let (ids, mut disks, mut spares) = (assign(&watched, &manifest), Vec::new(), Vec::new());
+        for record in manifest.disks.iter().filter(|disk| manifest.needs(disk.id)) {
+            let path = ids
+                .iter()
+                .position(|&id| id == Some(record.id))
+                .map(|at| &watched[at]);
+            disks.push(self.disk_status(path, record, &manifest, &segments, &incomplete));
+        }
         disks.sort_by_key(|disk| disk.slot.unwrap_or(usize::MAX));
+        for (path, _) in watched.iter().zip(ids).filter(|(_, id)| id.is_none()) {
+            let (state, detail) = path.state(&manifest, None);
+            spares.push(DiskStatus {
+                path: path_text(path.site.path()),
+                state,
+                detail: Some(detail),
+                ..DiskStatus::default()
+            });
+        }
 
         let of_layout = |layout: &Arc<Layout>| {
             self.tolerance(
@@ -79,7 +97,7 @@ impl Pool {
         };
         let of_segments = incomplete.iter().map(|segment| self.tolerance_of(segment));
         let tolerates = self
-            .layouts
+            .layouts()
             .iter()
             .map(of_layout)
             .chain(of_segments)
@@ -90,20 +108,17 @@ impl Pool {
         let has_part = |member: &Member, segment: &Segment| {
             answers(member) && member.gap(segment.id).is_none_or(|gap| gap.file_bytes > 0)
         };
-        let readable = (self.layouts.iter())
+        let readable = (self.layouts().iter())
             .all(|l| l.decodable_from(|id| self.member_is(id, answers)))
             && (incomplete.iter()).all(|s| {
                 s.layout
                     .decodable_from(|id| self.member_is(id, |m| has_part(m, s)))
             });
-        let online = disks
-            .iter()
-            .filter(|d| d.state == DiskState::Online)
-            .count();
+
         let progress = self.progress();
         let state = if !readable {
             PoolState::Failed
-        } else if online == manifest.disks.len() {
+        } else if disks.iter().all(|disk| disk.state == DiskState::Online) {
             PoolState::Healthy
         } else if progress.iter().any(|p| p.task == Task::Repair) {
             PoolState::Repairing
@@ -119,6 +134,8 @@ impl Pool {
             writable: self.is_quorum(Member::is_usable),
             needs_force: self.needs_force(),
             disks,
+            spares,
+            reshape: self.reshape_status(),
             progress,
             last_scrub: manifest.last_scrub,
             ..Status::default()
@@ -127,42 +144,37 @@ impl Pool {
 
     fn disk_status(
         &self,
-        path: &Watched,
-        id: Option<DiskId>,
+        path: Option<&Watched>,
+        record: &DiskRecord,
         manifest: &Manifest,
         segments: &[Arc<Segment>],
         incomplete: &[Arc<Segment>],
     ) -> DiskStatus {
-        let held = |s: &&Arc<Segment>| id.and_then(|id| s.layout.slot_of(id)).is_some();
-        let lacks = |s: &&Arc<Segment>| path.member().is_none_or(|m| m.gap(s.id).is_some());
+        let member = path.and_then(Watched::member);
+        let held = |s: &&Arc<Segment>| s.layout.slot_of(record.id).is_some();
+        let lacks = |s: &&Arc<Segment>| member.is_none_or(|m| m.gap(s.id).is_some());
         let bytes = |segment: &Arc<Segment>| segment.durable_file_bytes();
         let due_bytes: u64 = segments.iter().filter(held).map(bytes).sum();
         let missing_bytes = segments.iter().filter(held).filter(lacks).map(bytes).sum();
-        let (state, detail) = match path.member().map(|member| (member, member.disk.fault())) {
-            None => path.vacancy(manifest, id),
-            Some((_, Some(Fault::Failed(why)))) => (DiskState::Faulted, why.clone()),
-            Some((_, Some(Fault::Changed(why)))) => (DiskState::Stale, why.clone()),
-            Some((member, None)) if member.serial.is_none() => (
-                DiskState::Stale,
-                "its label is lost, damaged or out of date".into(),
+        let (state, detail) = match path.map(|path| path.state(manifest, Some(record.id))) {
+            None => (
+                DiskState::Missing,
+                "it is at none of the paths given".into(),
             ),
-            Some(_) if incomplete.iter().any(|segment| lacks(&segment)) => {
+            Some((DiskState::Online, _)) if incomplete.iter().any(|segment| lacks(&segment)) => {
                 (DiskState::Stale, "it lacks packets".into())
             }
-            Some(_) => (DiskState::Online, String::new()),
+            Some(found) => found,
         };
         DiskStatus {
-            path: path_text(path.site.path()),
-            slot: id.and_then(|id| self.layout().slot_of(id)),
+            path: path_text(path.map_or(record.place.path(), |path| path.site.path())),
+            slot: self.layout().slot_of(record.id),
             state,
             detail: (state != DiskState::Online).then_some(detail),
             used_bytes: due_bytes.saturating_sub(missing_bytes),
-            free_bytes: path.member().map_or(0, |member| self.share_of(member).0),
+            free_bytes: member.map_or(0, |member| self.share_of(member)),
             missing_bytes,
-            errors: id
-                .and_then(|id| manifest.disk(id))
-                .map(|d| d.errors)
-                .unwrap_or_default(),
+            errors: record.errors,
         }
     }
 

@@ -9,8 +9,8 @@ use std::time::{Duration, Instant};
 use super::member::{Inventory, Measured, Member, RESERVE_FILE_BYTES};
 use super::probe::{Content, Found, Probe, probe};
 use super::{Access, DiskId, Pool};
-use crate::disk::label::{Label, Manifest};
-use crate::disk::names::{RESERVE, SegmentFile};
+use crate::disk::label::{Label, Manifest, Place};
+use crate::disk::names::{RESERVE, SegmentFile, is_leftover};
 use crate::disk::{Disk, Site};
 use crate::report::{DiskState, ErrorCounts};
 
@@ -24,6 +24,8 @@ pub struct Watched {
     /// When the finding last changed, or the member was first seen with a fault.
     since: Option<Instant>,
     retries: u32,
+    /// Since when its disk has not been online.
+    pub down_since: Option<Instant>,
 }
 
 enum Finding {
@@ -40,12 +42,21 @@ impl Watched {
             finding: Finding::Unusable(DiskState::Missing, "not probed yet".into()),
             since: None,
             retries: 0,
+            down_since: None,
         }
     }
 
     pub fn member(&self) -> Option<&Arc<Member>> {
         match &self.finding {
             Finding::Member(member) => Some(member),
+            _ => None,
+        }
+    }
+
+    /// The mount point that the path is on, if there is nothing at it.
+    pub fn empty_on(&self) -> Option<&Path> {
+        match &self.finding {
+            Finding::Nothing(mount_point) => Some(mount_point),
             _ => None,
         }
     }
@@ -63,22 +74,21 @@ impl Watched {
         self.since.get_or_insert_with(Instant::now).elapsed() >= delay
     }
 
-    /// The state of a path without a member, if it is meant for disk `id`.
-    pub fn vacancy(&self, manifest: &Manifest, id: Option<DiskId>) -> (DiskState, String) {
+    /// The state of a path that has, or is meant for, disk `id`, or else is a spare. Whether a
+    /// disk lacks packets is not considered.
+    pub fn state(&self, manifest: &Manifest, id: Option<DiskId>) -> (DiskState, String) {
         let mount_point = match &self.finding {
             Finding::Nothing(mount_point) => mount_point,
             Finding::Unusable(state, detail) => return (*state, detail.clone()),
-            Finding::Member(_) => return (DiskState::Online, String::new()),
+            Finding::Member(member) => return member.state(),
         };
-        let own = id
-            .and_then(|id| manifest.disk(id))
-            .map(|disk| disk.place.mount_point());
         // Disks can change paths, so no disk's empty mount point is written, whoever it was for.
-        let mut recorded = manifest.disks.iter().map(|disk| disk.place.mount_point());
-        let unmounted = recorded.find(|recorded| {
+        let places = (manifest.disks.iter().map(|disk| &disk.place)).chain(&manifest.spares);
+        let unmounted = places.map(Place::mount_point).find(|recorded| {
             self.site.path().starts_with(recorded) && !mount_point.starts_with(recorded)
         });
-        match unmounted.or(own) {
+        let own = id.and_then(|id| manifest.disk(id));
+        match unmounted.or(own.map(|disk| disk.place.mount_point())) {
             Some(expected) if expected == mount_point => {
                 (DiskState::Blank, "it is empty or absent".into())
             }
@@ -86,12 +96,15 @@ impl Watched {
                 DiskState::Missing,
                 format!("its drive belongs on the mount point {expected:?}; mount it there"),
             ),
-            None => (DiskState::Missing, "it is empty or absent".into()),
+            None => (
+                DiskState::Spare,
+                format!("it is on the mount point {mount_point:?}"),
+            ),
         }
     }
 }
 
-/// The disk that each path has, or is meant for.
+/// The disk that each path has, or is meant for. A path without one is a spare.
 pub fn assign(watched: &[Watched], manifest: &Manifest) -> Vec<Option<DiskId>> {
     let mut ids: Vec<_> = watched.iter().map(|w| w.member().map(|m| m.id)).collect();
     let vacant = |ids: &[Option<DiskId>], id| !ids.contains(&Some(id));
@@ -105,7 +118,7 @@ pub fn assign(watched: &[Watched], manifest: &Manifest) -> Vec<Option<DiskId>> {
                 vacant(&ids, disk.id)
                     && match round {
                         0 => disk.place.path() == path.site.path(),
-                        1 => path.vacancy(manifest, Some(disk.id)).0 == DiskState::Blank,
+                        1 => path.state(manifest, Some(disk.id)).0 == DiskState::Blank,
                         _ => true,
                     }
             });
@@ -221,7 +234,7 @@ impl Pool {
 
     fn detach(&self, path: &mut Watched, finding: Finding) {
         if let Some(member) = path.member() {
-            member.disk.fail_with(&io::ErrorKind::NotFound.into());
+            member.disk.retire();
             self.collect_errors(member);
             self.members.write().remove(&member.id);
             member.disk.unlock();
@@ -236,7 +249,7 @@ impl Pool {
             return Finding::Unusable(DiskState::Foreign, why);
         }
         let (pool, id) = (self.id, found.id);
-        let exclusive = self.settings.access != Access::ReadOnly;
+        let exclusive = self.access != Access::ReadOnly;
         let survey = found.disk.read(move |store, pulse| {
             store.lock(exclusive)?;
             let mut inventory = Inventory::new();
@@ -306,7 +319,7 @@ impl Pool {
             let probe = probe.filter(Result::is_ok);
             if probe.is_some() {
                 path.retries += 1;
-                self.detach(path, Finding::Unusable(DiskState::Faulted, String::new()));
+                self.vacate(path);
             }
             retries.push(probe);
         }
@@ -314,14 +327,14 @@ impl Pool {
         let readable = |id| self.member_is(id, |member| member.disk.fault().is_none());
         // While the pool cannot be decoded, a blank path is kept free for its disk's return.
         if rebuild
-            && self.settings.access != Access::ReadOnly
+            && self.access != Access::ReadOnly
             && !self.needs_force()
-            && self.layouts.iter().all(|l| l.decodable_from(readable))
+            && self.layouts().iter().all(|l| l.decodable_from(readable))
         {
             let delay = if at_once {
                 Duration::ZERO
             } else {
-                self.settings.repair_delay
+                self.settings().repair_delay
             };
             self.adopt_blanks(watched, delay);
         }
@@ -334,44 +347,51 @@ impl Pool {
         let manifest = self.manifest.lock().current.clone();
         for (id, path) in assign(watched, &manifest).into_iter().zip(watched) {
             let unlabelled = path.member().is_some_and(|m| m.serial.is_none());
-            let blank = path.vacancy(&manifest, id).0 == DiskState::Blank;
-            if let Some(id) = id
+            let blank = path.state(&manifest, id).0 == DiskState::Blank;
+            if let Some(id) = id.filter(|&id| manifest.needs(id))
                 && (blank || unlabelled)
                 && path.has_lasted(delay)
             {
-                let mount_point = match &path.finding {
-                    Finding::Nothing(mount_point) => Some(mount_point.clone()),
-                    _ => None,
-                };
-                self.detach(path, Finding::Unusable(DiskState::Faulted, String::new()));
-                path.retries = 0;
-                path.set(
-                    self.adopt(&path.site, id, mount_point)
-                        .unwrap_or_else(|error| {
-                            Finding::Unusable(
-                                DiskState::Faulted,
-                                format!("it cannot be labelled: {error}"),
-                            )
-                        }),
-                );
+                // A failure shows in the path's state.
+                let _ = self.label(path, id);
             }
         }
     }
 
-    /// Gives up what is at a path for the blank directory `site`, as disk `id`.
-    pub(super) fn move_disk(
-        &self,
-        path: &mut Watched,
-        site: Arc<Site>,
-        id: DiskId,
-        mount_point: PathBuf,
-    ) -> io::Result<()> {
-        // If the new one cannot be labelled, the next look finds the old one again.
-        self.detach(path, Finding::Unusable(DiskState::Faulted, String::new()));
-        let finding = self.adopt(&site, id, Some(mount_point))?;
-        *path = Watched::new(site);
-        path.set(finding);
+    /// Makes what is at a path disk `id`: a blank directory, or a member whose label is lost.
+    pub(super) fn label(&self, path: &mut Watched, id: DiskId) -> io::Result<()> {
+        let blank_on = path.empty_on().map(Path::to_owned);
+        self.vacate(path);
+        path.retries = 0;
+        match self.adopt(&path.site, id, blank_on) {
+            Ok(finding) => path.set(finding),
+            Err(error) => {
+                let why = format!("it cannot be labelled: {error}");
+                path.set(Finding::Unusable(DiskState::Faulted, why));
+                return Err(error);
+            }
+        }
         Ok(())
+    }
+
+    /// Lets go of what is at a path. The next look finds it again.
+    pub(super) fn vacate(&self, path: &mut Watched) {
+        self.detach(
+            path,
+            Finding::Unusable(DiskState::Faulted, "it is being probed".into()),
+        );
+    }
+
+    /// Starts to watch a path, if it is not watched yet, and returns where it is in the list.
+    pub(super) fn watch(&self, watched: &mut Vec<Watched>, path: &Path) -> usize {
+        if let Some(at) = watched.iter().position(|known| known.site.path() == path) {
+            return at;
+        }
+        let mut new = [Watched::new(self.site(path))];
+        let probed = probe(&self.machine, &new[0].site).wait();
+        self.take_in(&mut new, vec![Some(probed)]);
+        watched.extend(new);
+        watched.len() - 1
     }
 
     /// Labels a directory as disk `id`: a blank one on `blank_on`, or else one of ours whose
@@ -382,7 +402,7 @@ impl Pool {
         id: DiskId,
         blank_on: Option<PathBuf>,
     ) -> io::Result<Finding> {
-        log::info!("rebuilding disk {:?}", site.path());
+        log::info!("labelling disk {:?}", site.path());
         let label = Label {
             disk: id,
             serial: self.machine.random(),
@@ -404,9 +424,11 @@ impl Pool {
             let files: Vec<_> = files
                 .filter(|f| (f.pool, f.disk) == (written.pool, id))
                 .collect();
-            let leftover = |name: &String| name == RESERVE || name == crate::disk::names::NEW_LABEL;
+
             let ours = Label::load(&*store).is_ok_and(|l| l.is_ok_and(|l| l.pool == written.pool));
-            if (blank && !names.iter().all(leftover)) || (!blank && files.is_empty() && !ours) {
+            if (blank && !names.iter().all(|name| is_leftover(name)))
+                || (!blank && files.is_empty() && !ours)
+            {
                 return Err(changed());
             }
             for file in files {
@@ -443,6 +465,10 @@ impl Pool {
     /// One round of the watch that a mounted pool keeps.
     pub fn tend(&self) {
         self.cache.lock().age();
-        self.admit(false, self.settings.auto_repair);
+        let auto_repair = self.settings().auto_repair;
+        self.admit(false, auto_repair);
+        if auto_repair {
+            self.use_spares(self.settings().spare_delay);
+        }
     }
 }

@@ -81,12 +81,12 @@ fn forged_records_never_panic() {
     let run = closed_pool(1);
     let mut sound = Vec::new();
     let machine = Arc::new(run.machine.clone());
-    let settings = crate::fs::settings(&run.config, Access::ReadOnly);
+    let (access, settings) = (Access::ReadOnly, Default::default());
     let collect = &mut |records: &[u8]| {
         sound.extend(records);
         Ok(())
     };
-    crate::pool::Pool::open(machine, &run.config.disks, None, settings, collect).unwrap();
+    crate::pool::Pool::open(machine, &run.config.disks, None, access, settings, collect).unwrap();
     let mut accepted = 0;
     for _ in 0..50_000 {
         let (mut records, mut tree) = (sound.clone(), Tree::default());
@@ -95,7 +95,7 @@ fn forged_records_never_panic() {
             // Whatever was accepted must survive a checkpoint.
             tree.restate(Cursor::default(), 1 << 20);
             let mut copy = Tree::default();
-            copy.replay(&tree.take_changes().0).unwrap();
+            copy.replay(&tree.take_changes().records).unwrap();
             assert_eq!(
                 (copy.files(), copy.live_bytes()),
                 (tree.files(), tree.live_bytes())

@@ -1,6 +1,6 @@
 //! Simulated disks, as unkind as the [`Store`] and [`Writer`] contracts allow.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -9,6 +9,7 @@ use fastrand::Rng;
 use parking_lot::Mutex;
 use rustix::io::Errno;
 
+use crate::disk::label::Label;
 use crate::disk::{BLOCK_BYTES, Machine, Space, Store, Writer};
 
 const SECTOR_BYTES: usize = 512;
@@ -22,6 +23,14 @@ pub struct World {
     files: Vec<File>,
     /// The changes that may still be made before the process dies.
     pub fuse: u64,
+    /// Whether writes still land after that, though no sync does: those of the other disks' threads.
+    pub lingers: bool,
+    /// The disk that was being changed when the fuse ran out.
+    pub last_changed: usize,
+    /// What another thread does in the midst of some changes.
+    pub meanwhile: Option<Arc<dyn Fn() + Send + Sync>>,
+    /// Every term that any label has had, with its nonce.
+    pub terms: BTreeSet<(u32, u64)>,
 }
 
 #[derive(Default)]
@@ -105,6 +114,10 @@ impl World {
             disks: (0..disks).map(|_| Drive::default()).collect(),
             files: Vec::new(),
             fuse: u64::MAX,
+            lingers: false,
+            last_changed: 0,
+            meanwhile: None,
+            terms: BTreeSet::new(),
         })))
     }
 
@@ -138,12 +151,15 @@ pub fn path_of(disk: usize) -> PathBuf {
     PathBuf::from(format!("/{disk}"))
 }
 
-fn disk_at(path: &Path) -> usize {
+pub fn disk_at(path: &Path) -> usize {
     path.to_str().unwrap()[1..].parse().unwrap()
 }
 
 impl Machine for Simulated {
     fn open(&self, path: &Path, create: bool) -> io::Result<Arc<dyn Store>> {
+        if path == Path::new("/") {
+            return Err(Errno::ACCESS.into());
+        }
         let (world, disk) = (self.0.lock(), disk_at(path));
         if world.disks[disk].away {
             assert!(!create, "a disk was made on an empty mount point");
@@ -188,9 +204,13 @@ impl Opened {
     }
 
     /// The world, if one more change may be made to this disk.
-    fn changing(&self) -> io::Result<parking_lot::MutexGuard<'_, World>> {
+    fn changing(&self, syncs: bool) -> io::Result<parking_lot::MutexGuard<'_, World>> {
         let mut world = self.world()?;
-        world.fuse = world.fuse.checked_sub(1).ok_or(Errno::IO)?;
+        if world.fuse > 0 {
+            (world.fuse, world.last_changed) = (world.fuse - 1, self.disk);
+        } else if syncs || !world.lingers {
+            return Err(Errno::IO.into());
+        }
         let countdown = &mut world.disks[self.disk].fails_after;
         let fails = *countdown == Some(0);
         *countdown = countdown.and_then(|left| left.checked_sub(1));
@@ -242,7 +262,14 @@ impl Store for Opened {
     }
 
     fn writer(&self, name: &str, create: bool) -> io::Result<Box<dyn Writer>> {
-        let mut world = self.changing()?;
+        let meanwhile = {
+            let world = &mut *self.world.lock();
+            world.meanwhile.clone().filter(|_| world.rng.u8(..4) == 0)
+        };
+        if let Some(work) = meanwhile {
+            work();
+        }
+        let mut world = self.changing(false)?;
         if create && self.find(&world, name).is_err() {
             let file = world.files.len();
             world.files.push(File::default());
@@ -252,19 +279,23 @@ impl Store for Opened {
     }
 
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {
-        let mut world = self.changing()?;
+        let mut world = self.changing(false)?;
         let file = self.find(&world, from)?;
+        let version = Label::decode(&world.files[file].bytes).map(|label| label.manifest.version());
+        world
+            .terms
+            .extend(version.map(|version| (version.term, version.nonce)));
         world.disks[self.disk].change(vec![(from.into(), None), (to.into(), Some(file))]);
         Ok(())
     }
 
     fn remove(&self, name: &str) -> io::Result<()> {
-        self.changing()?.disks[self.disk].change(vec![(name.into(), None)]);
+        self.changing(false)?.disks[self.disk].change(vec![(name.into(), None)]);
         Ok(())
     }
 
     fn sync_dir(&self) -> io::Result<()> {
-        let disk = &mut self.changing()?.disks[self.disk];
+        let disk = &mut self.changing(true)?.disks[self.disk];
         disk.unsynced.clear();
         disk.durable_entries = disk.entries.clone();
         Ok(())
@@ -285,7 +316,7 @@ impl Store for Opened {
 
 impl Writer for (Opened, usize) {
     fn write(&self, offset: u64, parts: &[&[u8]]) -> io::Result<()> {
-        let file = &mut self.0.changing()?.files[self.1];
+        let file = &mut self.0.changing(false)?.files[self.1];
         let (start, data) = (offset as usize, parts.concat());
         let end = start + data.len();
         file.bytes.resize(file.bytes.len().max(end), 0);
@@ -295,14 +326,14 @@ impl Writer for (Opened, usize) {
     }
 
     fn truncate(&self, len: u64) -> io::Result<()> {
-        let file = &mut self.0.changing()?.files[self.1];
+        let file = &mut self.0.changing(false)?.files[self.1];
         file.bytes.resize(len as usize, 0);
         file.durable_len = file.durable_len.min(len as usize);
         Ok(())
     }
 
     fn sync(&self) -> io::Result<()> {
-        let outcome = self.0.changing().map(drop);
+        let outcome = self.0.changing(true).map(drop);
         let world = &mut *self.0.world.lock();
         let file = &mut world.files[self.1];
         if outcome.is_ok() {

@@ -1,12 +1,13 @@
 //! The production code on simulated disks, checked against a model.
 //!
-//! Each seed runs several lives of a pool. A life opens it, repairs it, and does random work
-//! while disks fail, leave and rot, until the process dies at a random change of some disk. The
-//! power may then be cut. With as many more disks taken away as the code allows, the tree must be
-//! one that existed since the last sync.
+//! Each seed runs several lives of a pool. A life opens it, repairs it, and does random work and
+//! reshapes while disks fail, leave and rot, until the process dies at a random change of some
+//! disk. The power may then be cut. With as many more disks taken away as the weakest code in use
+//! allows, the tree must be one that existed since the last sync.
 //!
 //! `FRFS_SEEDS=FIRST..END` chooses the seeds, and replays a failure.
 
+mod crashes;
 pub mod fuzz;
 mod machine;
 mod model;
@@ -21,9 +22,9 @@ use fastrand::Rng;
 use crate::code::{Code, Redundancy};
 use crate::fs::cleaner::Urgency;
 use crate::fs::{Ino, NewNode, ROOT, Rename, SetAttr};
-use crate::report::PoolState;
+use crate::report::{PoolState, Task};
 use crate::{Access, Config, Fs};
-use machine::{Simulated, World, path_of};
+use machine::{Simulated, World, disk_at, path_of};
 
 const CODES: [(&str, usize); 5] = [
     ("petersen", 10),
@@ -33,18 +34,23 @@ const CODES: [(&str, usize); 5] = [
     ("complete:5", 9),
 ];
 
+/// The drives of the machine, of which each layout takes some.
+const DRIVES: usize = 11;
+
 type Model = BTreeMap<Vec<u8>, Rc<Vec<u8>>>;
 
 struct Run {
     rng: Rng,
     machine: Simulated,
     config: Config,
-    tolerates: usize,
+    /// The configs before it, while a reshape from them may not have finished, or even begun.
+    earlier: Vec<Config>,
     /// The trees that have existed since the last sync. The last is the present one.
     trees: Vec<Model>,
     /// Disks that have been harmed since the pool was last whole.
     harmed: BTreeSet<usize>,
     rotten: bool,
+    reshapes: bool,
 }
 
 fn read_tree(fs: &Fs) -> Model {
@@ -64,32 +70,131 @@ fn find(fs: &Fs, name: &[u8]) -> Ino {
     ino
 }
 
+fn config_of(code: u64, drives: impl Iterator<Item = usize>) -> Config {
+    let (spec, data_packets) = CODES[code as usize % CODES.len()];
+    let code = Code::build(spec, None, Redundancy::DataPackets(data_packets)).unwrap();
+    let disks = drives.take(code.placement().disks()).map(path_of).collect();
+    Config::new(code, disks)
+}
+
 impl Run {
     fn new(seed: u64) -> Run {
-        let (spec, data_packets) = CODES[seed as usize % CODES.len()];
-        let code = Code::build(spec, None, Redundancy::DataPackets(data_packets)).unwrap();
-        let disks = code.placement().disks();
         let run = Run {
             rng: Rng::with_seed(!seed),
-            machine: World::machine(seed, disks),
-            tolerates: code.tolerates(&vec![true; disks]).unwrap(),
-            config: Config::new(code, (0..disks).map(path_of).collect()),
+            machine: World::machine(seed, DRIVES),
+            config: config_of(seed, 0..),
+            earlier: Vec::new(),
             trees: vec![Model::new()],
             harmed: BTreeSet::new(),
             rotten: false,
+            reshapes: seed / 2 % 2 == 1,
         };
         Fs::init_on(Arc::new(run.machine.clone()), &run.config).unwrap();
         run
     }
 
-    fn open(&self, access: Access) -> Fs {
-        let fs = Fs::open_on(Arc::new(self.machine.clone()), &self.config, access);
-        let fs = fs.unwrap_or_else(|error| panic!("{error}"));
+    fn configs(&self) -> impl Iterator<Item = &Config> {
+        self.earlier.iter().chain([&self.config])
+    }
+
+    fn tolerates(&self) -> usize {
+        let of = |config: &Config| config.code.tolerates(&vec![true; config.disks.len()]);
+        self.configs()
+            .map(|config| of(config).unwrap())
+            .min()
+            .unwrap()
+    }
+
+    /// A drive that the pool may be using.
+    fn any_disk(&mut self) -> usize {
+        let paths: Vec<_> = self
+            .configs()
+            .flat_map(|config| config.disks.clone())
+            .collect();
+        disk_at(&paths[self.rng.usize(..paths.len())])
+    }
+
+    /// Opens the pool by any config that still describes it.
+    fn open(&mut self, access: Access) -> Fs {
+        let (mut configs, mut errors): (Vec<_>, _) =
+            (self.configs().cloned().collect(), Vec::new());
+        self.rng.shuffle(&mut configs);
+        for config in configs {
+            match Fs::open_on(Arc::new(self.machine.clone()), &config, access) {
+                Err(error) => errors.push(error.to_string()),
+                Ok(fs) => {
+                    assert!(
+                        self.trees.contains(&read_tree(&fs)),
+                        "a tree that never was, or is too old"
+                    );
+                    if access != Access::ReadOnly && self.is_alive() && fs.pool.is_writable() {
+                        self.learn_of_reshape(&fs);
+                    }
+                    return fs;
+                }
+            }
+        }
+        panic!("{errors:#?}");
+    }
+
+    /// Makes `config` the one that the pool is heading for, and forgets those that it has left.
+    fn learn_of_reshape(&mut self, fs: &Fs) {
+        let status = fs.pool.status();
+        if let Some(at) = self
+            .earlier
+            .iter()
+            .position(|config| config.code.spec() == status.code)
+        {
+            std::mem::swap(&mut self.config, &mut self.earlier[at]);
+        }
+        if !fs.pool.is_reshaping() {
+            self.earlier.clear();
+        }
+    }
+
+    /// Begins a reshape, goes on with one, or turns it back.
+    fn reshape(&mut self, fs: &Fs) -> io::Result<()> {
+        if fs.pool.is_reshaping() && self.rng.u8(..8) > 0 {
+            let meter = fs.pool.start_task(Task::Reshape, 0);
+            let more = !fs.pool.awaits_repair() && fs.move_some(fs.pool.target(), &meter)?;
+            if !more && !fs.pool.is_reshaping() && self.is_alive() {
+                self.learn_of_reshape(fs);
+            }
+        } else if self.harmed.is_empty() && !fs.pool.awaits_repair() {
+            let mut drives: Vec<_> = (0..DRIVES).collect();
+            self.rng.shuffle(&mut drives);
+            let fresh = config_of(self.rng.u64(..), drives.into_iter());
+            let next = match self
+                .earlier
+                .iter()
+                .position(|config| config.code == fresh.code)
+            {
+                Some(at) => self.earlier.remove(at),
+                None if fresh.code == self.config.code => return Ok(()),
+                None => fresh,
+            };
+            self.earlier.push(std::mem::replace(&mut self.config, next));
+            if self.rng.u8(..4) == 0 {
+                self.harm();
+            }
+            fs.begin_reshape(&self.config).map_err(io::Error::other)?;
+        }
+        Ok(())
+    }
+
+    fn check_terms(&self) {
+        let terms: Vec<_> = self
+            .machine
+            .0
+            .lock()
+            .terms
+            .iter()
+            .map(|term| term.0)
+            .collect();
         assert!(
-            self.trees.contains(&read_tree(&fs)),
-            "a tree that never was, or is too old"
+            terms.is_sorted_by(|a, b| a < b),
+            "a term was claimed twice, so ids may repeat"
         );
-        fs
     }
 
     fn is_alive(&self) -> bool {
@@ -98,8 +203,14 @@ impl Run {
 
     /// A disk that can be harmed without exceeding what the code tolerates.
     fn victim(&mut self) -> Option<usize> {
-        let disk = self.rng.usize(..self.config.disks.len());
-        (self.harmed.len() < self.tolerates && self.harmed.insert(disk)).then_some(disk)
+        // The disk that a crash struck is the likeliest to differ from the others.
+        let struck = self.machine.0.lock().last_changed;
+        let disk = if self.rng.u8(..4) == 0 {
+            struck
+        } else {
+            self.any_disk()
+        };
+        (self.harmed.len() < self.tolerates() && self.harmed.insert(disk)).then_some(disk)
     }
 
     fn harm(&mut self) {
@@ -135,7 +246,7 @@ impl Run {
         }
         let status = fs.status();
         assert_eq!(status.state, PoolState::Healthy, "{status:#?}");
-        assert_eq!(status.tolerates, self.tolerates);
+        assert!(status.tolerates == self.tolerates() || !self.earlier.is_empty());
         self.harmed.clear();
         self.rotten = false;
     }
@@ -202,7 +313,8 @@ impl Run {
     }
 
     fn step(&mut self, fs: &Fs) -> io::Result<()> {
-        match self.rng.u8(..32) {
+        match self.rng.u8(..36) {
+            32.. if self.reshapes => self.reshape(fs)?,
             0..=6 => self.sync(fs)?,
             7 => fs.checkpoint()?,
             8 => drop(fs.clean(Urgency::Full)?),
@@ -219,7 +331,15 @@ impl Run {
     fn live(&mut self) {
         let span = self.config.disks.len() as u64 * if self.rng.bool() { 60 } else { 250 };
         self.machine.0.lock().fuse = self.rng.u64(..span);
-        let fs = self.open(Access::ReadWrite);
+        self.machine.0.lock().lingers = self.rng.bool();
+        let fs = Arc::new(self.open(Access::ReadWrite));
+        let weak = Arc::downgrade(&fs);
+        let tidy = move || {
+            weak.upgrade()
+                .iter()
+                .for_each(|fs| fs.pool.remove_retired())
+        };
+        self.machine.0.lock().meanwhile = Some(Arc::new(tidy));
         if self.rng.bool() {
             self.heal(&fs);
         }
@@ -245,18 +365,17 @@ impl Run {
 
     fn check_with_the_most_losses(&mut self) {
         let mut gone = self.harmed.clone();
-        while gone.len() < self.tolerates {
-            gone.insert(self.rng.usize(..self.config.disks.len()));
+        while gone.len() < self.tolerates() {
+            gone.insert(self.any_disk());
         }
+        let machine = self.machine.clone();
         let set_away = |away: &[bool]| -> Vec<bool> {
-            let disks = &mut self.machine.0.lock().disks;
+            let disks = &mut machine.0.lock().disks;
             let swap =
                 |(disk, &away): (&mut machine::Drive, _)| std::mem::replace(&mut disk.away, away);
             disks.iter_mut().zip(away).map(swap).collect()
         };
-        let away: Vec<_> = (0..self.config.disks.len())
-            .map(|d| gone.contains(&d))
-            .collect();
+        let away: Vec<_> = (0..DRIVES).map(|d| gone.contains(&d)).collect();
         let before = set_away(&away);
         self.open(Access::ReadOnly);
         set_away(&before);
@@ -273,6 +392,7 @@ fn run_seeds(share: u64) {
             for _ in 0..5 {
                 run.live();
                 run.check_with_the_most_losses();
+                run.check_terms();
                 if run.rng.u8(..3) == 0 {
                     run.harm();
                 }
@@ -283,77 +403,6 @@ fn run_seeds(share: u64) {
         }
     }
     assert!(failed.is_empty(), "replay with {failed:?}");
-}
-
-#[test]
-fn a_crash_at_each_change_of_a_replacement_leaves_the_old_file_or_the_new() {
-    for fuse in 0.. {
-        let mut run = Run::new(0);
-        let fs = run.open(Access::ReadWrite);
-        let replace = |byte: u8| {
-            let node = NewNode {
-                mode: libc::S_IFREG,
-                ..NewNode::default()
-            };
-            fs.write(fs.create(ROOT, b"next", node)?.ino, 0, &[byte; 200_000])?;
-            fs.rename(ROOT, b"next", ROOT, b"file", Rename::Replace)?;
-            fs.checkpoint()
-        };
-        replace(0).unwrap();
-        run.machine.0.lock().fuse = fuse;
-        let acknowledged = replace(1).is_ok();
-        let finished = run.is_alive();
-        drop(fs);
-        run.machine.0.lock().cut_power();
-        let tree = |byte| Model::from([(b"file".to_vec(), Rc::new(vec![byte; 200_000]))]);
-        run.trees = (u8::from(acknowledged)..=1).map(tree).collect();
-        run.check_with_the_most_losses();
-        if finished {
-            return assert!(acknowledged && fuse > 100);
-        }
-    }
-}
-
-#[test]
-fn read_errors_in_an_open_journal_are_not_a_torn_commit() {
-    let mut run = Run::new(0);
-    let fs = run.open(Access::ReadWrite);
-    run.change_a_file(&fs).unwrap();
-    run.sync(&fs).unwrap();
-    drop(fs);
-    let journal = format!("{}.seg", crate::pool::SegmentId::new(2, 1));
-    for disk in &mut run.machine.0.lock().disks {
-        disk.unreadable = Some(journal.clone());
-    }
-    let opened = Fs::open_on(
-        Arc::new(run.machine.clone()),
-        &run.config,
-        Access::ReadWrite,
-    );
-    assert!(matches!(opened, Err(crate::Error::Unreadable { .. })));
-}
-
-#[test]
-fn a_crash_at_each_change_of_a_repair_leaves_no_unnoticed_hole() {
-    for (seed, fuse) in (0..10).flat_map(|seed| (0..60).map(move |fuse| (seed, fuse))) {
-        // Every fifth seed is of `complete:4`, whose repair makes few changes.
-        let mut run = Run::new(5 * (60 * seed + fuse) + 1);
-        let fs = run.open(Access::ReadWrite);
-        (0..6).for_each(|_| run.change_a_file(&fs).unwrap());
-        fs.pool.seal_where(|_, _| true);
-        run.sync(&fs).unwrap();
-        run.machine.0.lock().disks[0].wipe();
-        fs.pool.look();
-        fs.pool.admit(true, true);
-        run.machine.0.lock().fuse = fuse;
-        let _ = fs.repair(false);
-        drop(fs);
-        run.machine.0.lock().cut_power();
-        run.machine.0.lock().fuse = u64::MAX;
-        let fs = run.open(Access::ReadWrite);
-        fs.repair(false).unwrap();
-        assert_eq!(fs.scrub().unwrap().errors_found, 0, "{seed}, {fuse}");
-    }
 }
 
 #[test]

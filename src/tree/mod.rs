@@ -17,7 +17,7 @@ pub use extents::{Extent, Extents};
 pub use inode::{Attr, Body, Directory, Ino, Inode, Time};
 pub use record::{Record, is_valid_name};
 
-use crate::pool::SegmentId;
+use crate::pool::{Changes, SegmentId};
 
 /// The root directory.
 pub const ROOT: Ino = 1;
@@ -43,6 +43,8 @@ pub struct Tree {
     /// The records since the last commit, but for the attributes of the `touched` inodes.
     log: Vec<u8>,
     touched: BTreeSet<Ino>,
+    /// Whether those records delete anything.
+    deletes: bool,
 }
 
 impl Tree {
@@ -85,6 +87,7 @@ impl Tree {
     }
 
     pub fn change(&mut self, record: Record) {
+        self.deletes |= matches!(record, Record::Gone { .. } | Record::Hole { .. });
         log(&mut self.log, record);
         self.apply(record);
     }
@@ -97,8 +100,8 @@ impl Tree {
         }
     }
 
-    /// The records for a commit, and the segments that it frees.
-    pub fn take_changes(&mut self) -> (Vec<u8>, Vec<SegmentId>) {
+    /// What the next commit is to hold.
+    pub fn take_changes(&mut self) -> Changes {
         for ino in std::mem::take(&mut self.touched) {
             if let Some(attr) = self.get(ino).map(|inode| inode.attr) {
                 log(&mut self.log, Record::Inode { ino, attr });
@@ -106,7 +109,11 @@ impl Tree {
         }
         let emptied = std::mem::take(&mut self.emptied).into_iter();
         let dead = emptied.filter(|id| !self.live.contains_key(id)).collect();
-        (std::mem::take(&mut self.log), dead)
+        Changes {
+            records: std::mem::take(&mut self.log),
+            dead,
+            deletes: std::mem::take(&mut self.deletes),
+        }
     }
 
     /// Applies the records of a commit.

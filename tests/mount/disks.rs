@@ -97,12 +97,7 @@ fn a_minority_is_written_only_by_force_and_never_merged() {
 #[test]
 fn a_full_pool_says_so_and_can_still_delete() {
     let mut pool = on_tmpfs(PETERSEN, "32m");
-    let free = |pool: &Pool| {
-        pool.sh("df -B1 --output=avail mnt | tail -1")
-            .parse::<u64>()
-            .unwrap()
-    };
-    let promised = free(&pool);
+    let promised = pool.free_bytes();
     pool.refuses("dd if=/dev/urandom of=mnt/fill bs=64k", 1, "No space left");
     let written: u64 = pool
         .sh("sync mnt/fill; stat -c %s mnt/fill")
@@ -121,7 +116,7 @@ fn a_full_pool_says_so_and_can_still_delete() {
     pool.sh("truncate -s 50m mnt/fill");
     pool.sh("fio --name=fill --filename=mnt/fill --rw=randwrite --bs=8k --size=50m --loops=4 --verify=crc32c");
     pool.sh("rm mnt/fill");
-    eventually("the space", || free(&pool) > promised * 9 / 10);
+    eventually("the space", || pool.free_bytes() > promised * 9 / 10);
 }
 
 #[test]
@@ -238,10 +233,7 @@ fn a_frozen_disk_is_routed_around() {
 fn several_writers_fill_the_smallest_disk_and_lose_nothing() {
     let mut pool = on_tmpfs(BY_HAND, "64m");
     pool.sh("mount -o remount,size=16m d3; frfs status mnt");
-    let promised: u64 = pool
-        .sh("df -B1 --output=avail mnt | tail -1")
-        .parse()
-        .unwrap();
+    let promised = pool.free_bytes();
     pool.random_file("source", 40);
     pool.refuses(
         "printf '%s\\n' a b c d | xargs -P4 -I@ dd if=source of=mnt/@ bs=100k oflag=sync",
@@ -383,4 +375,22 @@ fn files_can_be_deleted_after_something_else_has_filled_a_disk() {
         (pool.report("status").0, pool.sh("cat mnt/file")),
         (0, "again".into())
     );
+}
+
+#[test]
+fn a_deletion_is_committed_though_a_disk_filled_under_writes_in_flight() {
+    let mut pool = on_tmpfs(PETERSEN, "64m");
+    pool.fill(20);
+    // The write is taken, and the disk is filled before the timer commits it.
+    eventually("a write in flight", || {
+        let script = "rm -f d3/other; frfs status mnt; head -c 2M big > mnt/late
+                      cat /dev/zero > d3/other || sync mnt/late";
+        String::from_utf8_lossy(&pool.run(script).stderr).contains("error syncing")
+    });
+    pool.sh("rm mnt/big; sync mnt");
+    pool.wait_until_healthy();
+    pool.unmount();
+    pool.sh("rm d[5-9]/*");
+    pool.mount();
+    pool.sh("test ! -e mnt/big; head -c 2M big | cmp - mnt/late");
 }

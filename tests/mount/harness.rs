@@ -185,6 +185,13 @@ impl Pool {
         line.split_whitespace().nth(1).unwrap().parse().unwrap()
     }
 
+    /// What `df` says is free.
+    pub fn free_bytes(&self) -> u64 {
+        self.sh("df -B1 --output=avail mnt | tail -1")
+            .parse()
+            .unwrap()
+    }
+
     pub fn backing_bytes(&self) -> u64 {
         let total = self.run("du -csB1 d[0-9]* | tail -1 | cut -f1").stdout;
         String::from_utf8(total).unwrap().trim().parse().unwrap()

@@ -6,4 +6,5 @@ mod operating;
 mod programs;
 mod refusals;
 mod repair;
+mod reshape;
 mod store;

@@ -51,3 +51,76 @@ fn metrics_escape_the_names_of_disks() {
         "{metrics}"
     );
 }
+
+#[test]
+fn a_spare_takes_over_from_an_unmounted_drive_and_swaps_roles_with_it() {
+    let mut pool = Pool::planned(
+        &format!("{PETERSEN}spares = ['s0', 's1']\nspare_delay = '3s'\n"),
+        10,
+    );
+    pool.sh("for d in d3 s0 s1; do mkdir $d; mount -t tmpfs none $d; done; frfs init pool.toml; umount s0");
+    pool.mount();
+    pool.fill(8);
+    let spares = |pool: &Pool| {
+        pool.sh("{ frfs status mnt --json || :; } | jq -r '.spares[] | .path[-2:] + .state'")
+    };
+    assert_eq!(spares(&pool), "s0missing\ns1spare");
+    pool.sh("umount -l d3");
+    assert_eq!(pool.disk_state("d3"), "missing");
+    pool.wait_until_healthy();
+    pool.remount();
+    assert_eq!(pool.disk_state("s1"), "online");
+    assert_eq!(spares(&pool), "d3missing\ns0missing");
+    assert_eq!(pool.sh("find d3 s0 -type f; mount -t tmpfs none d3"), "");
+    assert_eq!(spares(&pool), "d3spare\ns0missing");
+    pool.sh("frfs replace mnt d3 s1");
+    pool.unmount();
+    pool.sh("grep -x \"spares = .'s0'.\" pool.toml; rm -rf d[5-9]");
+    pool.mount();
+    pool.verify();
+}
+
+#[test]
+fn a_pattern_names_the_disks_even_when_one_is_gone() {
+    let mut pool = Pool::planned("", 0);
+    pool.sh("mkdir disk{1..10}; touch disk.txt
+             printf 'code = \"Petersen\"\\r\\nrepair_delay = \"1s\"\\r\\ndisks = [\"disk*/é b/\"]' > pool.toml
+             frfs init pool.toml --json | jq -e '.disks[9].path | endswith(\"/disk10/é b\")'");
+    pool.mount();
+    pool.fill(4);
+    pool.unmount();
+    pool.sh("rm -r disk7");
+    pool.mount();
+    pool.wait_until_healthy();
+    pool.unmount();
+    pool.sh("rm -r disk2; frfs replace pool.toml 'disk2/é b' other; rm -r disk[3-7]");
+    pool.mount();
+    pool.verify();
+    pool.refuses(
+        "mkdir x{1..4}; echo 'code = \"complete:3\"\ndata_packets = 3\ndisks = [\"x?\"]' > x.toml; frfs init x.toml",
+        2,
+        "matches 4",
+    );
+}
+
+#[test]
+fn repair_and_scrub_keep_to_the_rate_and_show_progress_on_a_terminal_only() {
+    let pool = Pool::mounted(&format!("{BY_HAND}repair_rate = '4MB'\n"), 10);
+    pool.fill(8);
+    pool.sh("rm -rf d3");
+    for command in ["repair", "scrub"] {
+        let script = format!("TERM=xterm script -qec 'stty cols 100; frfs {command} mnt' shown");
+        let mut job = pool
+            .command(&script)
+            .stdout(std::process::Stdio::null())
+            .spawn()
+            .unwrap();
+        while job.try_wait().unwrap().is_none() {
+            // A stripe is counted when its turn comes, so the count may be one stripe ahead.
+            pool.sh("{ frfs status mnt --json || :; } |
+                     jq -e 'all(.progress[]; .done_bytes < 4e6 * .elapsed_seconds + 6e6)'");
+        }
+        pool.sh(&format!("grep -aE '{command} .* of .*B/s, .* left' shown"));
+    }
+    assert_eq!(pool.sh("frfs scrub mnt 2>&1 > /dev/null"), "");
+}

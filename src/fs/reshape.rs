@@ -1,0 +1,198 @@
+//! Reshaping: does the data fit the new layout, and moving it there.
+//!
+//! The cleaner does the moving. All that a reshape knows is which layout each segment has, so it
+//! resumes after any interruption.
+
+use std::io;
+use std::time::{Duration, Instant};
+
+use bytesize::ByteSize;
+use rustix::io::Errno;
+
+use super::cleaner::Urgency;
+use super::{Fs, ensure, settings};
+use crate::pool::{LayoutId, Meter, Plan, Usage};
+use crate::report::{ReshapeReport, Shape, Task};
+use crate::{Config, Error, Result};
+
+/// The longest that a waiting reshape leaves a lost disk alone, and a failed one rests.
+const PAUSE: Duration = Duration::from_secs(5);
+const REPAIR_ATTEMPTS: u32 = 3;
+
+impl Fs {
+    /// What [`Fs::begin_reshape`] would begin. Fails as it would if the disks are unfit or the data would
+    /// not fit. Changes nothing.
+    pub fn plan_reshape(&self, config: &Config) -> Result<ReshapeReport> {
+        self.check_fit(&self.pool.plan_reshape(&config.code, &config.disks)?)
+    }
+
+    fn check_fit(&self, plan: &Plan) -> Result<ReshapeReport> {
+        let (stats, segments) = (self.stats(), self.pool.data_segments());
+        let (tree, room) = (&self.state.read().tree, &plan.room);
+        let usage = Usage {
+            owed_bytes: 0,
+            ..self.pool.usage()
+        };
+        let moving = segments.iter().filter(|s| s.layout != plan.layout());
+        let moving: Vec<_> = moving.map(|segment| tree.live_in(segment.id)).collect();
+        let used = stats.total_bytes - stats.free_bytes;
+
+        let bytes_to_move = match room.moving_bytes {
+            0 => 0,
+            _ => moving.iter().sum::<u64>() + tree.metadata_bytes(),
+        };
+        let on_the_way =
+            self.journal_reserve_bytes(tree, &usage) + moving.iter().max().unwrap_or(&0);
+        let at_the_end = bytes_to_move + usage.buffered_bytes + self.reserve_bytes(tree, &usage);
+        // Going on with a reshape that has begun can make nothing worse.
+        let short = match plan.layout() == self.pool.target() {
+            true => 0,
+            false => (on_the_way.saturating_sub(room.free_bytes))
+                .max(at_the_end.saturating_sub(room.final_bytes)),
+        };
+        if short > 0 {
+            return Err(Error::Failed(format!(
+                "the data would not fit: the pool holds {}, and the new layout is short of {}. \
+                 Delete that much, or choose larger disks or more data packets. Nothing was changed",
+                ByteSize(used),
+                ByteSize(short)
+            )));
+        }
+        let free_bytes = room.final_bytes.saturating_sub(at_the_end);
+        Ok(ReshapeReport {
+            before: Shape {
+                total_bytes: stats.total_bytes,
+                free_bytes: stats.free_bytes,
+                ..plan.before.clone()
+            },
+            after: Shape {
+                total_bytes: used + free_bytes,
+                free_bytes,
+                ..plan.after.clone()
+            },
+            bytes_to_move,
+            joining: plan.joining(),
+            leaving: plan.leaving.clone(),
+        })
+    }
+
+    /// Makes `config` that of the pool, and its layout that of new writes. The old data is moved
+    /// by [`Fs::finish_reshape`], or by the background threads.
+    pub fn begin_reshape(&self, config: &Config) -> Result<ReshapeReport> {
+        // What has been deleted makes room. A pool that cannot commit is refused further on.
+        let _ = self.sync();
+        self.pool.remove_retired();
+        let plan = self.pool.plan_reshape(&config.code, &config.disks)?;
+        let report = self.check_fit(&plan)?;
+        self.pool.begin_reshape(&plan, settings(config))?;
+        Ok(report)
+    }
+
+    /// Returns once all data is in the newest layout, and the disks that it does without have
+    /// been emptied. A disk that is lost meanwhile is repaired first.
+    pub fn finish_reshape(&self) -> Result<()> {
+        let (target, mut attempts) = (self.pool.target(), 0);
+        while let Err(error) = self.move_all(target) {
+            let why = if self.pool.target() != target {
+                return Err(Error::Failed("another reshape has taken over".into()));
+            } else if self.pool.is_stopping() {
+                "the pool is being unmounted".into()
+            } else if error.raw_os_error() == Some(libc::ENOSPC) {
+                "the disks are full; delete files, or reshape back".into()
+            } else if attempts < REPAIR_ATTEMPTS {
+                // Whoever is removing a disk gets the time to finish.
+                std::thread::sleep(self.pool.settings().repair_delay.min(PAUSE));
+                let repaired = self.pool.repair(false)?.bytes_written > 0;
+                attempts = if repaired && !self.pool.awaits_repair() {
+                    0
+                } else {
+                    attempts + 1
+                };
+                continue;
+            } else if self.pool.awaits_repair() {
+                "a disk is not online; bring it back or replace it".into()
+            } else {
+                format!(
+                    "{error}; `frfs scrub` names any files that are beyond recovery, which must be deleted"
+                )
+            };
+            return Err(Error::Failed(format!(
+                "the reshape has paused: {why}. It goes on when the pool is mounted, or the command is given again"
+            )));
+        }
+        Ok(())
+    }
+
+    /// The background's share of a reshape.
+    pub(super) fn resume_reshape(&self, failed_at: &mut Option<Instant>) {
+        if self.pool.is_reshaping()
+            && self.pool.is_writable()
+            && !self.pool.awaits_repair()
+            && failed_at.is_none_or(|at| at.elapsed() > PAUSE)
+        {
+            let target = self.pool.target();
+            let error = self
+                .move_all(target)
+                .err()
+                .filter(|_| self.pool.target() == target);
+            if let (Some(error), None) = (&error, &failed_at) {
+                log::warn!("the reshape has paused, and will be tried again: {error}");
+            }
+            *failed_at = error.map(|_| Instant::now());
+        }
+    }
+
+    fn move_all(&self, target: LayoutId) -> io::Result<()> {
+        let _moving = self.moving.lock();
+        let outdated = self
+            .pool
+            .data_segments()
+            .into_iter()
+            .filter(|s| s.layout != target);
+        let total = outdated.map(|s| self.state.read().tree.live_in(s.id)).sum();
+        let meter = self.pool.start_task(Task::Reshape, total);
+        while self.move_some(target, &meter)? {}
+        Ok(())
+    }
+
+    /// One step towards the `target` layout. Returns whether there is more to do.
+    pub(crate) fn move_some(&self, target: LayoutId, meter: &Meter) -> io::Result<bool> {
+        let may_go_on = || match () {
+            () if self.pool.target() != target => Err(io::Error::other("another has taken over")),
+            () if self.pool.is_stopping() => Err(io::Error::other("the pool is closing")),
+            () if self.pool.awaits_repair() => Err(io::Error::other("repair comes first")),
+            () => Ok(()),
+        };
+        if !self.pool.is_reshaping() && self.pool.target() == target {
+            return Ok(false);
+        }
+        may_go_on()?;
+        self.commit(true)?;
+        if self.pool.has_outdated_journal() {
+            self.checkpoint()?;
+            self.pool.remove_retired();
+            return Ok(true);
+        }
+        let victims = self.choose_victims(&mut self.cleaning.lock(), Urgency::Reshape);
+        if victims.is_empty() {
+            let segments = self.pool.data_segments();
+            if let Some(stuck) = segments.iter().find(|segment| segment.layout != target) {
+                let unreadable = self.cleaning.lock().unreadable.remove(&stuck.id).is_some();
+                return Err(if unreadable { Errno::IO } else { Errno::NOSPC }.into());
+            }
+            self.pool.finish_reshape()?;
+            return Ok(self.pool.is_reshaping());
+        }
+        self.visit_live(&victims, |chunk, bytes| {
+            self.pool.pace(meter, bytes);
+            may_go_on()?;
+            // Taken for each chunk, so that a writer who needs space need not wait for the pace.
+            let _cleaning = self.cleaning.lock();
+            let room = self.cleaner_room_bytes(&self.state.read().tree, &self.pool.usage());
+            ensure(bytes <= room, Errno::NOSPC)?;
+            self.relocate(chunk)
+        })?;
+        self.free_victims(&mut self.cleaning.lock(), &victims)?;
+        Ok(true)
+    }
+}

@@ -1,0 +1,407 @@
+//! Changing the layout. The pool's user moves the data; this takes disks in and lets them go.
+//!
+//! Each step is a manifest of its own, so a crash between any two leaves a pool that can go on:
+//!
+//! 1. The new disks are recorded, then labelled. No layout has them yet.
+//! 2. The new layout is added. From here, writing needs a quorum of both.
+//! 3. The old layout is dropped, once no segment has it.
+//! 4. The disks that no layout has are emptied, then forgotten.
+
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use super::layout::Layout;
+use super::member::Member;
+use super::probe::{Content, Found, probe};
+use super::space::Room;
+use super::watch::{Watched, assign};
+use super::{DiskId, Pool, Settings};
+use crate::code::Code;
+use crate::disk::label::{DiskRecord, LayoutId, MAX_LAYOUTS, Place, PoolId};
+use crate::disk::names::{self, SegmentFile};
+use crate::disk::{Disk, Space};
+use crate::report::{DiskState, ReshapeStatus, Shape, path_text};
+use crate::{Error, Result};
+
+/// A reshape that has been checked against the disks.
+pub struct Plan {
+    layout: Arc<Layout>,
+    newcomers: Vec<Newcomer>,
+    /// The manifest's `next_id` when the plan was made.
+    first_id: u32,
+    pub room: Room,
+    pub before: Shape,
+    pub after: Shape,
+    /// The paths of the disks that the new layout does without.
+    pub leaving: Vec<String>,
+}
+
+struct Newcomer {
+    id: DiskId,
+    place: Place,
+    /// What is there, if it was once a disk of this pool and was never emptied.
+    former: Option<Found>,
+}
+
+impl Plan {
+    pub fn layout(&self) -> LayoutId {
+        self.layout.id
+    }
+
+    pub fn joining(&self) -> Vec<String> {
+        self.newcomers
+            .iter()
+            .map(|new| path_text(new.place.path()))
+            .collect()
+    }
+}
+
+/// Removes all that a pool has put on one of its disks.
+fn empty(disk: &Arc<Disk>, pool: PoolId, id: DiskId) -> io::Result<()> {
+    let job = disk.write(move |store, pulse| {
+        for name in store.list()? {
+            pulse.beat()?;
+            let ours = SegmentFile::parse(&name).is_some_and(|f| (f.pool, f.disk) == (pool, id));
+            if ours || names::is_leftover(&name) {
+                store.remove(&name)?;
+            }
+        }
+        // The label goes last: it is the proof that the rest is obsolete.
+        store.sync_dir()?;
+        store.remove(names::LABEL)?;
+        store.sync_dir()
+    });
+    job.wait()
+}
+
+impl Pool {
+    fn shape_of(&self, layout: &Layout) -> Shape {
+        Shape {
+            code: layout.code.spec().to_owned(),
+            data_packets: layout.data_packets(),
+            disks: layout.disks.len(),
+            tolerates: self
+                .tolerance(layout, vec![true; layout.disks.len()])
+                .unwrap_or(0),
+            ..Shape::default()
+        }
+    }
+
+    /// Works out a move to `code` on `paths`, in slot order. Changes nothing.
+    pub fn plan_reshape(&self, code: &Code, paths: &[PathBuf]) -> Result<Plan> {
+        super::open::check_count(code, paths)?;
+        self.look();
+        let watched = self.watched.lock();
+        let manifest = self.manifest.lock().current.clone();
+        let assigned = assign(&watched, &manifest);
+        let (mut ids, mut spaces, mut newcomers) = (Vec::new(), Vec::new(), Vec::new());
+        for path in paths {
+            let unfit = |why: &str| {
+                Error::Usage(format!(
+                    "{path:?} cannot be used: {why}. Nothing was changed"
+                ))
+            };
+            let known = watched.iter().position(|known| known.site.path() == path);
+            let known = known.map(|at| (assigned[at], watched[at].state(&manifest, assigned[at])));
+            let id = match known {
+                Some((Some(id), _))
+                    if manifest.needs(id) || self.member_is(id, Member::is_usable) =>
+                {
+                    id
+                }
+                Some((_, (DiskState::Missing, why))) => return Err(unfit(&why)),
+                _ => {
+                    let id = DiskId(manifest.next_id + newcomers.len() as u32);
+                    match self.examine(path, id).map_err(|why| unfit(&why))? {
+                        Examined::Known(id) => id,
+                        Examined::New(newcomer, space) => {
+                            newcomers.push(*newcomer);
+                            spaces.push(space);
+                            id
+                        }
+                    }
+                }
+            };
+            if ids.contains(&id) {
+                return Err(unfit("it is the same disk as another"));
+            }
+            spaces.extend(self.space_of(id));
+            ids.push(id);
+        }
+        let layouts = self.layouts();
+        let layout = match layouts.iter().find(|l| l.code == *code && l.disks == ids) {
+            Some(known) => known.clone(),
+            None if layouts.len() == MAX_LAYOUTS => {
+                return Err(Error::Usage(format!(
+                    "the pool is in {MAX_LAYOUTS} layouts, which is the limit; let the last reshape finish first"
+                )));
+            }
+            None => {
+                let id = LayoutId(manifest.next_id + newcomers.len() as u32);
+                Arc::new(
+                    Layout::new(id, code.clone(), ids).map_err(|e| Error::Usage(e.to_string()))?,
+                )
+            }
+        };
+        let old = layouts.iter().rfind(|old| old.id != layout.id);
+        let leaving = (manifest.disks.iter())
+            .filter(|disk| layout.slot_of(disk.id).is_none() && manifest.needs(disk.id));
+        Ok(Plan {
+            room: self.room_in(&layout, &spaces),
+            before: self.shape_of(old.unwrap_or(&layout)),
+            after: self.shape_of(&layout),
+            leaving: leaving.map(|disk| path_text(disk.place.path())).collect(),
+            first_id: manifest.next_id,
+            layout,
+            newcomers,
+        })
+    }
+
+    /// What a path is to a reshape. If it is a new disk, it will be disk `id`.
+    fn examine(&self, path: &Path, id: DiskId) -> std::result::Result<Examined, String> {
+        let site = self.site(path);
+        let found = probe(&self.machine, &site)
+            .wait()
+            .map_err(|e| e.to_string())?;
+        let former = match found.content {
+            Content::Nothing => None,
+            Content::Other(why) => return Err(why),
+            Content::Newer(why) => return Err(why.to_string()),
+            Content::Disk(found) if found.pool != self.id => {
+                return Err(format!("it is a disk of pool {}", found.pool));
+            }
+            Content::Disk(found) => {
+                let label = found.label.as_ref();
+                // The same directory, spelled another way.
+                if label.is_some_and(|l| self.member_is(found.id, |m| m.serial == Some(l.serial))) {
+                    return Ok(Examined::Known(found.id));
+                }
+                let manifest = &self.manifest.lock().current;
+                if manifest.needs(found.id)
+                    || !label.is_some_and(|l| manifest.descends_from(l.confirmed))
+                {
+                    return Err(
+                        "it holds another state of this pool; save its files, then empty it".into(),
+                    );
+                }
+                Some(*found)
+            }
+        };
+        let (machine, owned) = (self.machine.clone(), path.to_owned());
+        let space = site.submit(move |_| {
+            let nearest = owned
+                .ancestors()
+                .find_map(|dir| machine.open(dir, false).ok());
+            nearest.ok_or(io::ErrorKind::NotFound)?.space()
+        });
+        let space = space.wait().map_err(|error| error.to_string())?;
+        let place = Place::new(path, &found.mount_point);
+        Ok(Examined::New(
+            Box::new(Newcomer { id, place, former }),
+            space,
+        ))
+    }
+
+    /// Makes the plan's layout that of new segments, and `settings` those of the pool.
+    pub fn begin_reshape(&self, plan: &Plan, settings: Settings) -> Result<()> {
+        self.require_repairable()?;
+        let _reshaping = self.reshaping.lock();
+        let failed = |why: String| Error::Failed(format!("the reshape cannot begin: {why}"));
+        if self.layout().id != plan.layout.id {
+            if self.manifest.lock().current.next_id != plan.first_id {
+                return Err(failed("another has just begun".into()));
+            }
+            self.require_joined(plan, &plan.newcomers).map_err(failed)?;
+            self.take_in_newcomers(plan).map_err(failed)?;
+            let writing = &mut *self.writing.lock();
+            self.require_joined(plan, &[]).map_err(failed)?;
+            let others = self
+                .layouts()
+                .iter()
+                .filter(|l| l.id != plan.layout.id)
+                .cloned()
+                .collect();
+            self.set_layouts([others, vec![plan.layout.clone()]].concat());
+            self.seal_where(|_, _| true);
+            self.update_free_space();
+            // Whatever comes of this, no later commit goes to the old layout.
+            writing.journal = None;
+            self.roll_journal(writing)
+                .map_err(|e| failed(e.to_string()))?;
+        }
+        let watched = &mut *self.watched.lock();
+        let mut ids = assign(watched, &self.manifest.lock().current).into_iter();
+        watched.retain(|_| ids.next().flatten().is_some());
+        for spare in &settings.spares {
+            self.watch(watched, spare);
+        }
+        *self.settings.write() = Arc::new(settings);
+        Ok(())
+    }
+
+    /// Fails unless the pool is writable, and so is each disk of the plan but those `excepted`.
+    fn require_joined(
+        &self,
+        plan: &Plan,
+        excepted: &[Newcomer],
+    ) -> std::result::Result<(), String> {
+        let is_ready =
+            |id| excepted.iter().any(|new| new.id == id) || self.member_is(id, Member::is_joined);
+        if let Some(&id) = plan.layout.disks.iter().find(|&&id| !is_ready(id)) {
+            let manifest = &self.manifest.lock().current;
+            let path = manifest
+                .disk(id)
+                .map_or(Path::new(""), |disk| disk.place.path());
+            return Err(format!(
+                "{path:?} is not online; repair or replace it, or leave it out of the new config"
+            ));
+        }
+        self.require_quorum()
+            .map_err(|_| "too few disks are present to write".into())
+    }
+
+    fn take_in_newcomers(&self, plan: &Plan) -> std::result::Result<(), String> {
+        let mut watched = self.watched.lock();
+        // A disk that an earlier attempt recorded, and never labelled, gives up its path.
+        let stillborn = self.unneeded(|id| !self.member_is(id, Member::is_usable));
+        self.forget(&mut watched, &stillborn);
+        {
+            let writing = &mut *self.writing.lock();
+            self.edit_manifest(|manifest| {
+                let records = plan
+                    .newcomers
+                    .iter()
+                    .map(|new| DiskRecord::new(new.id, 0, new.place.clone()));
+                manifest.disks.extend(records);
+                manifest.next_id = manifest.next_id.max(plan.layout.id.0 + 1);
+            });
+            self.save_manifest(writing)
+                .map_err(|error| error.to_string())?;
+        }
+        for Newcomer { id, place, former } in &plan.newcomers {
+            let unfit = |error| format!("{:?} cannot be labelled: {error}", place.path());
+            if let Some(found) = former {
+                empty(&found.disk, self.id, found.id).map_err(unfit)?;
+            }
+            watched.retain(|path| path.site.path() != place.path());
+            let at = self.watch(&mut watched, place.path());
+            if watched[at].empty_on() != Some(place.mount_point()) {
+                return Err(unfit(io::Error::other("it changed meanwhile")));
+            }
+            self.label(&mut watched[at], *id).map_err(unfit)?;
+        }
+        drop(watched);
+        self.admit(false, false);
+        Ok(())
+    }
+
+    fn set_layouts(&self, layouts: Vec<Arc<Layout>>) {
+        self.edit_manifest(|manifest| {
+            manifest.layouts = layouts.iter().map(|l| l.record()).collect()
+        });
+        *self.layouts.write() = layouts.into();
+    }
+
+    /// The layout of new segments.
+    pub fn target(&self) -> LayoutId {
+        self.layout().id
+    }
+
+    /// Whether there is an old layout, or a disk, still to be let go.
+    pub fn is_reshaping(&self) -> bool {
+        let manifest = &self.manifest.lock().current;
+        manifest.layouts.len() > 1 || manifest.disks.len() > manifest.layouts[0].disks.len()
+    }
+
+    pub fn has_outdated_journal(&self) -> bool {
+        let target = self.target();
+        (self.manifest.lock().current.journals.iter()).any(|journal| journal.layout != target)
+    }
+
+    pub(super) fn reshape_status(&self) -> Option<ReshapeStatus> {
+        let layouts = self.layouts();
+        let old = layouts.iter().nth_back(1)?;
+        Some(ReshapeStatus {
+            from_code: old.code.spec().to_owned(),
+            from_data_packets: old.data_packets(),
+            remaining_bytes: self.room_in(&self.layout(), &[]).moving_bytes,
+        })
+    }
+
+    /// Drops the layouts that no segment has, then releases the disks that no layout has.
+    pub fn finish_reshape(&self) -> io::Result<()> {
+        let _reshaping = self.reshaping.lock();
+        self.remove_retired();
+        {
+            let writing = &mut *self.writing.lock();
+            // Under the quorum of all layouts, so that the commits which freed the segments stand.
+            self.save_manifest_if_urgent(writing)?;
+            self.require_quorum()?;
+            let (layouts, target, table) = (self.layouts(), self.target(), self.table.lock());
+            let in_use = |layout: &&Arc<Layout>| {
+                // A reader may still hold a segment that has been freed.
+                let mut segments = table.segments.values().chain(&table.retired);
+                layout.id == target || segments.any(|segment| segment.layout.id == layout.id)
+            };
+            let kept: Vec<_> = layouts.iter().filter(in_use).cloned().collect();
+            drop(table);
+            if kept.len() < layouts.len() {
+                self.set_layouts(kept);
+                self.save_manifest(writing)?;
+            }
+        }
+        let unneeded = self.unneeded(|_| true);
+        if unneeded.is_empty() {
+            return Ok(());
+        }
+        let watched = &mut *self.watched.lock();
+        let writing = &mut *self.writing.lock();
+        for member in unneeded.iter().filter_map(|&id| self.member(id)) {
+            if let Err(error) = empty(&member.disk, self.id, member.id) {
+                log::warn!("{:?} cannot be emptied: {error}", member.disk.path());
+            }
+            member.disk.retire();
+            log::info!(
+                "{:?} has left the pool, and is safe to remove",
+                member.disk.path()
+            );
+        }
+        self.forget(watched, &unneeded);
+        self.save_manifest(writing)
+    }
+
+    fn unneeded(&self, which: impl Fn(DiskId) -> bool) -> Vec<DiskId> {
+        let manifest = &self.manifest.lock().current;
+        (manifest.disks.iter().map(|disk| disk.id))
+            .filter(|&id| !manifest.needs(id) && which(id))
+            .collect()
+    }
+
+    /// Takes disks out of the next manifest, and stops watching their paths unless they are spares.
+    fn forget(&self, watched: &mut Vec<Watched>, disks: &[DiskId]) {
+        let mut ids = assign(watched, &self.manifest.lock().current).into_iter();
+        watched.retain_mut(|path| {
+            let leaves = ids.next().flatten().is_some_and(|id| disks.contains(&id));
+            if leaves {
+                self.vacate(path);
+            }
+            !leaves
+                || self
+                    .settings()
+                    .spares
+                    .iter()
+                    .any(|spare| spare == path.site.path())
+        });
+        self.manifest
+            .lock()
+            .current
+            .disks
+            .retain(|disk| !disks.contains(&disk.id));
+    }
+}
+
+enum Examined {
+    Known(DiskId),
+    New(Box<Newcomer>, Space),
+}
