@@ -12,7 +12,8 @@ if [ "$(id -u)" != 0 ]; then
 fi
 
 missing=()
-for package in build-essential fuse3 fio rsync acl attr sqlite3 git jq shellcheck libacl1-dev qemu-user; do
+for package in build-essential fuse3 fio rsync acl attr sqlite3 git jq shellcheck libacl1-dev qemu-user \
+    e2fsprogs xfsprogs systemd sshfs openssh-sftp-server socat iproute2; do
     dpkg-query -Wf '${Status}' "$package" 2>/dev/null | grep -q 'ok installed' || missing+=("$package")
 done
 if [ ${#missing[@]} -gt 0 ]; then
@@ -36,7 +37,7 @@ chmod +x target/with-path
 
 cargo fmt --check
 cargo clippy --locked --all-targets -- -D warnings
-shellcheck scripts/*.sh .ci/run
+shellcheck scripts/*.sh scripts/umount.* tests/data/*.sh .ci/run
 cargo test --locked "$@"
 
 # The codec must also work on a processor without AVX2.

@@ -10,6 +10,7 @@ use std::path::{Path, PathBuf};
 
 use rustix::fs::{self as sys, AtFlags, CWD, FileType, Mode, Timespec, Timestamps};
 
+use super::pool::Pool;
 use super::{Exit, printable, show, size};
 use crate::fs::{Ino, ROOT, Stat, Time};
 use crate::report::path_text;
@@ -44,6 +45,7 @@ struct Extraction {
     /// Where each directory, and each inode with several names, was put.
     placed: BTreeMap<Ino, PathBuf>,
     report: Report,
+    bar: indicatif::ProgressBar,
 }
 
 pub fn run(args: &Args, json: bool) -> Result<Exit> {
@@ -62,15 +64,20 @@ pub fn run(args: &Args, json: bool) -> Result<Exit> {
             "{to:?} must be an empty directory outside the disks"
         )));
     }
-    let fs = Fs::open_disks(&args.disks)?;
+    let timeout = crate::pool::Settings::default().disk_timeout;
+    let fs = Pool::open(&args.disks, timeout, || Fs::open_disks(&args.disks))?.unmounted()?;
     std::fs::create_dir_all(to).map_err(|e| Error::Failed(format!("cannot create {to:?}: {e}")))?;
+    let (stats, bar) = (fs.stats(), super::progress::bar().with_message("extract"));
+    bar.set_length(stats.total_bytes - stats.free_bytes);
     let mut extraction = Extraction {
         fs,
+        bar,
         to: physical(to),
         placed: BTreeMap::new(),
         report: Report::default(),
     };
     extraction.copy_tree();
+    extraction.bar.finish_and_clear();
     let report = extraction.report;
     show(json, &report, |report| {
         let lost = report
@@ -173,6 +180,7 @@ impl Extraction {
                 Ok(bytes) => {
                     file.write_all_at(&bytes, data)?;
                     self.report.bytes_written += bytes.len() as u64;
+                    self.bar.inc(bytes.len() as u64);
                 }
                 Err(_) if careful => {}
                 Err(_) => (careful_until, at) = (at, data),

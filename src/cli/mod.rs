@@ -7,6 +7,7 @@ mod extract;
 mod health;
 mod init;
 mod locate;
+mod manuals;
 mod metrics;
 mod mount;
 mod plan;
@@ -76,6 +77,8 @@ enum Command {
     Analyze(analyze::Args),
     /// Draw a placement as SVG, with any lost disks and their helpers
     Draw(draw::Args),
+    /// Write the man pages and shell completions
+    Manuals(manuals::Args),
 }
 
 /// Prints to stdout. A reader that has gone, such as `head`, is no error.
@@ -127,6 +130,7 @@ fn dispatch(command: Command, json: bool) -> Result<Exit> {
         Command::Plan(args) => plan::run(&args, json),
         Command::Analyze(args) => analyze::run(&args, json),
         Command::Draw(args) => draw::run(&args, json),
+        Command::Manuals(args) => manuals::run(&args),
         Command::Extract(args) => extract::run(&args, json),
     }
 }

@@ -59,15 +59,7 @@ pub fn mount(args: &Args) -> Result<Exit> {
         (false, true) => Access::Force,
         (false, false) => Access::ReadWrite,
     };
-    let fs = match Pool::of_config(&args.config, &config, access)? {
-        Pool::Opened(fs) => *fs,
-        Pool::Mounted(mount) => {
-            return Err(Error::Busy(format!(
-                "the pool is already mounted at {:?}; unmount it first",
-                mount.point
-            )));
-        }
-    };
+    let fs = Pool::of_config(&args.config, &config, access)?.unmounted()?;
     let status = fs.status();
     if status.state != PoolState::Healthy {
         let read_only = if status.writable || args.force {
@@ -82,6 +74,8 @@ pub fn mount(args: &Args) -> Result<Exit> {
         );
     }
     daemon::serve(fs, &point, &options, config.on_event, || {
+        // For a systemd service. Without one, this does nothing.
+        let _ = sd_notify::notify(&[sd_notify::NotifyState::Ready]);
         if args.daemon
             && let Err(error) = leave_terminal()
         {

@@ -37,21 +37,31 @@ impl Pool {
     }
 
     pub fn of_config(path: &Path, config: &Config, access: Access) -> Result<Pool> {
-        let (source, deadline) = (Options::source_name(path), Instant::now() + BUSY_WAIT);
+        let source = Options::source_name(path);
+        let by_source =
+            |mount: &Mount| mount.source == Path::new(&source) && served_by(mount).is_some();
+        match Mount::all().into_iter().find(by_source) {
+            Some(mount) => Ok(Pool::Mounted(mount)),
+            None => Pool::open(&config.disks, config.disk_timeout, || {
+                Fs::open(config, access)
+            }),
+        }
+    }
+
+    /// Opens the pool on `disks`, unless it is mounted. Waits for a daemon that is closing it.
+    pub fn open(
+        disks: &[PathBuf],
+        timeout: Duration,
+        open: impl Fn() -> Result<Fs>,
+    ) -> Result<Pool> {
+        let deadline = Instant::now() + BUSY_WAIT;
         loop {
-            let mut mounts = Mount::all();
-            let by_source =
-                |mount: &Mount| mount.source == Path::new(&source) && served_by(mount).is_some();
-            if let Some(at) = mounts.iter().position(by_source) {
-                return Ok(Pool::Mounted(mounts.swap_remove(at)));
-            }
-            let busy = match Fs::open(config, access) {
+            let busy = match open() {
                 Err(busy @ Error::Busy(_)) => busy,
                 opened => return Ok(Pool::Opened(Box::new(opened?))),
             };
-            // It may be mounted through another config. If not, its daemon is closing it.
-            let id = Fs::identify(config);
-            if let Some(mount) = mounts
+            let id = crate::fs::identify(disks, timeout);
+            if let Some(mount) = Mount::all()
                 .into_iter()
                 .find(|m| id.is_some() && served_by(m) == id)
             {
@@ -61,6 +71,17 @@ impl Pool {
                 return Err(busy);
             }
             std::thread::sleep(Duration::from_millis(50));
+        }
+    }
+
+    /// The pool, for a command that cannot work through its daemon.
+    pub fn unmounted(self) -> Result<Fs> {
+        match self {
+            Pool::Opened(fs) => Ok(*fs),
+            Pool::Mounted(mount) => Err(Error::Busy(format!(
+                "the pool is already mounted at {:?}; unmount it first",
+                mount.point
+            ))),
         }
     }
 

@@ -26,9 +26,14 @@ pub fn during<T>(pool: &Pool, job: impl FnOnce() -> T) -> T {
     })
 }
 
-fn watch(pool: &Pool, ended: &Receiver<()>) {
+/// A bar on stderr, which draws nothing unless that is a terminal.
+pub fn bar() -> ProgressBar {
     let style = ProgressStyle::with_template(TEMPLATE).expect("the template is valid");
-    let bar = ProgressBar::no_length().with_style(style);
+    ProgressBar::no_length().with_style(style)
+}
+
+fn watch(pool: &Pool, ended: &Receiver<()>) {
+    let bar = bar();
     while ended.recv_timeout(POLL) == Err(RecvTimeoutError::Timeout) {
         let jobs: Vec<Progress> = pool.ask(Request::Progress).unwrap_or_default();
         if let Some(job) = jobs.first() {

@@ -33,9 +33,12 @@ pub fn with_disk(path: &Path, old: &Path, new: &Path) -> Result<Rewritten> {
                     .get(at)
                     .and_then(|entry| entry.as_str())
                     .unwrap_or_default();
-                let mut paths = Listed::expand(&[entry.to_owned()], path)?.paths;
+                let Listed {
+                    mut paths,
+                    has_pattern: listed_by_pattern,
+                } = Listed::expand(&[entry.to_owned()], path)?;
                 let before = paths.clone();
-                paths.retain(|listed| key == "disks" || listed != new);
+                paths.retain(|listed| listed != new || (key == "disks" && !listed_by_pattern));
                 for listed in paths.iter_mut().filter(|listed| *listed == old) {
                     (*listed, replaced) = (new.to_owned(), true);
                 }

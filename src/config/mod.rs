@@ -37,7 +37,7 @@ const KEYS: [&str; 12] = [
 pub struct Config {
     /// The placement, and the number of data packets.
     pub code: Code,
-    /// One directory for each disk, as absolute paths. A pattern may have matched too few.
+    /// One directory for each disk, as absolute paths. A pattern may have matched more or fewer.
     pub disks: Vec<PathBuf>,
     /// Empty directories, to take over from disks that are missing or faulted.
     pub spares: Vec<PathBuf>,
@@ -170,15 +170,10 @@ impl Config {
                 Listed::expand(&keys.spares, path)?,
             );
             let (spec, needed, listed) = (code.spec(), code.placement().disks(), disks.paths.len());
-            // A pool that has lost a disk must still open, though its pattern matches one less.
-            if listed > needed || (listed < needed && !disks.has_pattern) {
-                let verb = if disks.has_pattern {
-                    "matches"
-                } else {
-                    "lists"
-                };
+            // A pool must still open when its pattern has lost a disk, or has found a new drive.
+            if listed != needed && !disks.has_pattern {
                 return Err(format!(
-                    "{spec} needs {needed} disks, but `disks` {verb} {listed}"
+                    "{spec} needs {needed} disks, but `disks` lists {listed}"
                 ));
             }
             disks::check_apart(disks.paths.iter().chain(&spares.paths))?;

@@ -208,6 +208,18 @@ impl Manifest {
         self.disks.iter_mut().find(|disk| disk.id == id)
     }
 
+    /// The recorded mount point that `path` belongs on, if it is now on one further up. Disks can
+    /// change paths, so it does not matter whose the mount point is.
+    pub fn unmounted(&self, path: &Path, now_on: &Path) -> Option<&Path> {
+        let places = self
+            .disks
+            .iter()
+            .map(|disk| &disk.place)
+            .chain(&self.spares);
+        (places.map(Place::mount_point))
+            .find(|recorded| path.starts_with(recorded) && !now_on.starts_with(recorded))
+    }
+
     /// Whether a layout has the disk. One that none has is joining a reshape, or has left.
     pub fn needs(&self, id: DiskId) -> bool {
         self.layouts.iter().any(|layout| layout.disks.contains(&id))

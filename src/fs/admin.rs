@@ -41,7 +41,7 @@ impl Fs {
 
     /// Rebuilds now all that can be. `force` goes on even if absent disks may hold a newer history.
     pub fn repair(&self, force: bool) -> Result<RepairReport> {
-        let mut report = self.pool.repair(force)?;
+        let mut report = self.pool.repair(force, std::time::Duration::ZERO)?;
         report.lost_files = self.lost_files();
         Ok(report)
     }

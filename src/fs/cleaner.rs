@@ -174,6 +174,7 @@ impl Fs {
             for part in parts {
                 let data = &bytes[(part.offset - old.offset) as usize..][..part.len as usize];
                 self.place(&mut state.tree, stream, *ino, part.offset, data);
+                state.tree.moves = true;
             }
         }
         drop(state);

@@ -28,7 +28,8 @@ enum Checkpoint {
 impl Fs {
     /// Makes everything durable that was done before the call. Concurrent callers share a commit.
     pub fn sync(&self) -> io::Result<()> {
-        self.commit(false)
+        self.commit(false)?;
+        self.pool.restore_margin()
     }
 
     pub(super) fn is_committed(&self) -> bool {

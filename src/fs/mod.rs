@@ -73,6 +73,10 @@ fn host() -> Arc<dyn Machine> {
     Arc::new(Host)
 }
 
+pub(crate) fn identify(disks: &[PathBuf], timeout: std::time::Duration) -> Option<String> {
+    pool::identify(&host(), disks, timeout).map(|id| id.to_string())
+}
+
 fn settings(config: &Config) -> Settings {
     Settings {
         spares: config.spares.clone(),
@@ -122,7 +126,7 @@ impl Fs {
 
     /// The id of the pool on the config's disks, if they have labels. Takes no lock.
     pub fn identify(config: &Config) -> Option<String> {
-        pool::identify(&host(), &config.disks, config.disk_timeout).map(|id| id.to_string())
+        identify(&config.disks, config.disk_timeout)
     }
 
     /// Opens a pool, and recovers it if it was not closed. Without a majority of its disks it
@@ -198,7 +202,7 @@ impl Fs {
         self.pool.stop();
         self.background.stop();
         self.pool.seal_where(|_, _| true);
-        let committed = self.sync();
+        let committed = self.commit(false);
         if committed.is_ok() && self.pool.is_writable() {
             // The last tails, and the space that they leave in the journal. Both can wait.
             let _ = self.commit(true).and_then(|()| self.compact_journal());

@@ -101,8 +101,9 @@ impl Fs {
                 "the disks are full; delete files, or reshape back".into()
             } else if attempts < REPAIR_ATTEMPTS {
                 // Whoever is removing a disk gets the time to finish.
-                std::thread::sleep(self.pool.settings().repair_delay.min(PAUSE));
-                let repaired = self.pool.repair(false)?.bytes_written > 0;
+                let settings = self.pool.settings();
+                std::thread::sleep(settings.repair_delay.min(PAUSE));
+                let repaired = self.pool.repair(false, settings.spare_delay)?.bytes_written > 0;
                 attempts = if repaired && !self.pool.awaits_repair() {
                     0
                 } else {
@@ -181,6 +182,10 @@ impl Fs {
                 return Err(if unreadable { Errno::IO } else { Errno::NOSPC }.into());
             }
             self.pool.finish_reshape()?;
+            if self.pool.is_reshaping() {
+                // A reader, such as a scrub, still holds a segment of the old layout.
+                std::thread::sleep(Duration::from_millis(50));
+            }
             return Ok(self.pool.is_reshaping());
         }
         self.visit_live(&victims, |chunk, bytes| {

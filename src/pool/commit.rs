@@ -37,25 +37,21 @@ pub struct Changes {
     pub dead: Vec<SegmentId>,
     /// Whether it has deleted data, which must be possible whatever else has filled a disk.
     pub deletes: bool,
+    /// Whether it has moved data that was durable already, which must lose no redundancy.
+    pub moves: bool,
 }
 
 impl Pool {
     /// Adds to the next commit the changes, and all appends so far.
-    pub fn stage(
-        &self,
-        Changes {
-            records,
-            dead,
-            deletes,
-        }: Changes,
-    ) {
-        let table = &mut *self.table.lock();
+    pub fn stage(&self, changes: Changes) {
+        let (table, Changes { records, dead, .. }) = (&mut *self.table.lock(), &changes);
         if records.is_empty() && dead.is_empty() && table.changed.is_empty() && !table.restate {
             return;
         }
         let mut commit = table.staged.take().unwrap_or_default();
         commit.records.extend(records);
-        commit.deletes |= deletes;
+        commit.deletes |= changes.deletes;
+        commit.moves |= changes.moves;
         if std::mem::take(&mut table.restate) {
             for (_, segment, _) in table.streams.clone() {
                 table.close_tail(&segment, &mut segment.content());
@@ -68,7 +64,7 @@ impl Pool {
                 }
             }
         }
-        for id in dead {
+        for &id in dead {
             table.streams.retain(|open| open.1.id != id);
             table.changed.remove(&id);
             table.unwritten.remove(&id);
@@ -95,7 +91,10 @@ impl Pool {
         let writing = &mut *self.writing.lock();
         self.write_commit(writing)?;
         let (needs, deletes): (Vec<_>, _) = match &self.table.lock().staged {
-            Some(commit) => (commit.needs.values().cloned().collect(), commit.deletes),
+            Some(commit) => (
+                commit.needs.values().cloned().collect(),
+                commit.deletes && !commit.moves,
+            ),
             None => (Vec::new(), false),
         };
         if !needs.is_empty() {

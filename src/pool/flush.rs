@@ -17,8 +17,8 @@ use crate::disk::{Job, Pulse, Store, is_full};
 pub enum Load {
     /// It fails: going on without the disk would quietly lower the redundancy.
     Data,
-    /// Data that a deletion has to wait for. The disk is left stale, for repair to fill once the
-    /// deletion has made room.
+    /// New data that a deletion has to wait for. The disk is left stale until the deletion has
+    /// made room, and no sync succeeds before that.
     BeforeDeleting,
     /// It may spend the reserve file.
     Commit,
@@ -148,6 +148,9 @@ impl Pool {
             (false, false) => return Err(Errno::IO.into()),
             (true, true) if load == Load::BeforeDeleting => {
                 log::warn!("a full disk is left stale, so that files can be deleted");
+                self.left_short
+                    .lock()
+                    .extend(batches.iter().map(|batch| batch.segment.id));
             }
             (true, _) => return Err(Errno::NOSPC.into()),
         }

@@ -43,6 +43,7 @@ pub struct Commit {
     /// The segments whose new stripes it names.
     pub needs: BTreeMap<SegmentId, Arc<Segment>>,
     pub deletes: bool,
+    pub moves: bool,
 }
 
 impl Commit {

@@ -183,7 +183,11 @@ impl Pool {
             self.edit_manifest(|manifest| {
                 if let Some(disk) = manifest.disk_mut(member.id) {
                     disk.serial = member.serial.unwrap_or_default();
-                    disk.place = Place::new(member.disk.path(), &member.mount_point);
+                    let place = Place::new(member.disk.path(), &member.mount_point);
+                    let old = std::mem::replace(&mut disk.place, place);
+                    // The path that it leaves may become a spare.
+                    (manifest.spares)
+                        .extend(Some(old).filter(|old| old.path() != member.disk.path()));
                 }
             });
             member.joined.store(true, SeqCst);

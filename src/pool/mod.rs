@@ -132,6 +132,8 @@ pub struct Pool {
     /// Stripes in which a read met a bad block.
     damaged: Mutex<BTreeSet<(SegmentId, usize)>>,
     losses: Mutex<Losses>,
+    /// Segments that went on without a full disk, so that a deletion could be committed.
+    left_short: Mutex<BTreeSet<SegmentId>>,
     tasks: Mutex<Vec<Arc<progress::Meter>>>,
     tolerances: Mutex<status::Tolerances>,
 

@@ -58,10 +58,10 @@ fn choose_label(probed: &Probed) -> Option<Label> {
 
 /// The recorded paths of the disks that a config leaves out: those of the other layout of a
 /// reshape, and those that a pattern no longer matches.
-fn unlisted(probed: &Probed, label: &Label, code: &Code, listed: usize) -> Vec<PathBuf> {
+fn unlisted(probed: &Probed, label: &Label, code: &Code, listed: &[PathBuf]) -> Vec<PathBuf> {
     let manifest = &label.manifest;
     let ours = || found(probed).filter(|found| found.pool == label.pool);
-    let is_here = |id: &&DiskId| ours().any(|found| found.id == **id);
+
     let is_recorded = |path| manifest.disks.iter().any(|disk| disk.place.path() == path);
     // A copy of a pool must not reach into the original.
     if !ours().any(|found| is_recorded(found.disk.path())) {
@@ -69,13 +69,18 @@ fn unlisted(probed: &Probed, label: &Label, code: &Code, listed: usize) -> Vec<P
     }
     let described = (manifest.layouts.iter())
         .filter(|l| Layout::from_record(l).is_ok_and(|layout| layout.code == *code))
-        .max_by_key(|layout| layout.disks.iter().filter(is_here).count());
+        .max_by_key(|layout| {
+            let records = layout.disks.iter().filter_map(|&id| manifest.disk(id));
+            records
+                .filter(|disk| listed.iter().any(|path| path == disk.place.path()))
+                .count()
+        });
     let Some(described) = described else {
         return Vec::new();
     };
-    let is_listed = |id| listed == described.disks.len() && described.disks.contains(id);
+    let is_listed = |id| listed.len() >= described.disks.len() && described.disks.contains(id);
     (manifest.disks.iter())
-        .filter(|disk| !is_listed(&disk.id) && !is_here(&&disk.id))
+        .filter(|disk| !is_listed(&disk.id) && ours().all(|found| found.id != disk.id))
         .map(|disk| disk.place.path().to_owned())
         .filter(|path| probed.iter().all(|(site, _)| site.path() != path))
         .collect()
@@ -254,7 +259,7 @@ impl Pool {
             probed.extend(probe_all(&machine, &more, settings.disk_timeout));
             let known = choose_label(&probed).zip(expected);
             more = known.map_or(Vec::new(), |(label, code)| {
-                unlisted(&probed, &label, code, paths.len())
+                unlisted(&probed, &label, code, paths)
             });
         }
         let newer = probed
@@ -350,6 +355,7 @@ impl Pool {
             members: Default::default(),
             damaged: Default::default(),
             losses: Default::default(),
+            left_short: Default::default(),
             tasks: Default::default(),
             tolerances: Default::default(),
             writable: Default::default(),

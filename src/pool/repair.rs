@@ -120,8 +120,8 @@ impl Target {
 }
 
 impl Pool {
-    /// Rebuilds all that can be rebuilt, blank disks too, without waiting for any delay.
-    pub fn repair(&self, force: bool) -> Result<RepairReport> {
+    /// Rebuilds all that can be rebuilt, blank disks too. It waits for no delay but `spare_delay`.
+    pub fn repair(&self, force: bool, spare_delay: std::time::Duration) -> Result<RepairReport> {
         self.look();
         if force && self.access != Access::ReadOnly {
             self.force();
@@ -129,7 +129,7 @@ impl Pool {
         self.require_repairable()?;
         let stuck = &mut *self.repairing.lock();
         self.admit(true, true);
-        self.use_spares(std::time::Duration::ZERO);
+        self.use_spares(spare_delay);
         stuck.clear();
         let tally = self.fill_gaps(stuck);
         Ok(RepairReport {
@@ -170,6 +170,28 @@ impl Pool {
             }
             self.fill_gaps(stuck);
         }
+    }
+
+    /// Fills the gaps that a deletion was allowed to leave on a full disk, or fails with `ENOSPC`.
+    pub fn restore_margin(&self) -> std::io::Result<()> {
+        let short = self.left_short.lock().clone();
+        if short.is_empty() {
+            return Ok(());
+        }
+        self.remove_retired();
+        let _repairing = self.repairing.lock();
+        for id in short {
+            while let Some(segment) = self.segment(id).filter(|s| !self.targets_of(s).is_empty()) {
+                let targets = self.targets_of(&segment);
+                let count = targets.len();
+                let rebuilt = self.rebuild(&segment, targets, None, &mut Tally::default());
+                if self.settle(&mut self.writing.lock(), &segment, &rebuilt) < count {
+                    return Err(rustix::io::Errno::NOSPC.into());
+                }
+            }
+            self.left_short.lock().remove(&id);
+        }
+        Ok(())
     }
 
     /// Whether a disk of the layout is out of use, or a repair has work that it can do.

@@ -65,15 +65,19 @@ impl Pool {
                 "the other disks cannot rebuild {old:?}; bring back or repair those that are not online first"
             )));
         }
-        if watched[to].empty_on().is_none() {
-            return Err(
-                match watched[to].state(&self.manifest.lock().current, None) {
-                    (DiskState::Faulted, why) => {
-                        Error::Failed(format!("{new:?} cannot be used: {why}"))
-                    }
-                    _ => Error::Usage(format!("{new:?} is not empty; nothing was changed")),
-                },
-            );
+        let state = watched[to].state(&self.manifest.lock().current, None);
+        match state {
+            (DiskState::Spare, _) => {}
+            // Only by naming the disk's own path does the owner accept another mount point.
+            (DiskState::Missing, _) if from == to => {}
+            (DiskState::Missing | DiskState::Faulted, why) => {
+                return Err(Error::Failed(format!("{new:?} cannot be used: {why}")));
+            }
+            _ => {
+                return Err(Error::Usage(format!(
+                    "{new:?} is not empty; nothing was changed"
+                )));
+            }
         }
         if from != to {
             self.vacate(&mut watched[from]);

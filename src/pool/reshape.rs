@@ -21,7 +21,7 @@ use crate::code::Code;
 use crate::disk::label::{DiskRecord, LayoutId, MAX_LAYOUTS, Place, PoolId};
 use crate::disk::names::{self, SegmentFile};
 use crate::disk::{Disk, Space};
-use crate::report::{DiskState, ReshapeStatus, Shape, path_text};
+use crate::report::{ReshapeStatus, Shape, path_text};
 use crate::{Error, Result};
 
 /// A reshape that has been checked against the disks.
@@ -103,14 +103,9 @@ impl Pool {
                 ))
             };
             let known = watched.iter().position(|known| known.site.path() == path);
-            let known = known.map(|at| (assigned[at], watched[at].state(&manifest, assigned[at])));
-            let id = match known {
-                Some((Some(id), _))
-                    if manifest.needs(id) || self.member_is(id, Member::is_usable) =>
-                {
-                    id
-                }
-                Some((_, (DiskState::Missing, why))) => return Err(unfit(&why)),
+            let id = match known.and_then(|at| assigned[at]) {
+                Some(id) if manifest.needs(id) || self.member_is(id, Member::is_usable) => id,
+
                 _ => {
                     let id = DiskId(manifest.next_id + newcomers.len() as u32);
                     match self.examine(path, id).map_err(|why| unfit(&why))? {
@@ -164,6 +159,16 @@ impl Pool {
         let found = probe(&self.machine, &site)
             .wait()
             .map_err(|e| e.to_string())?;
+        if let Some(expected) = self
+            .manifest
+            .lock()
+            .current
+            .unmounted(path, &found.mount_point)
+        {
+            return Err(format!(
+                "the drive of the mount point {expected:?} is not mounted"
+            ));
+        }
         let former = match found.content {
             Content::Nothing => None,
             Content::Other(why) => return Err(why),
@@ -173,8 +178,10 @@ impl Pool {
             }
             Content::Disk(found) => {
                 let label = found.label.as_ref();
-                // The same directory, spelled another way.
-                if label.is_some_and(|l| self.member_is(found.id, |m| m.serial == Some(l.serial))) {
+                // The same directory, spelled another way, is one that we have locked. A copy is not.
+                if label.is_some_and(|l| self.member_is(found.id, |m| m.serial == Some(l.serial)))
+                    && found.disk.read(|store, _| store.lock(true)).wait().is_err()
+                {
                     return Ok(Examined::Known(found.id));
                 }
                 let manifest = &self.manifest.lock().current;
@@ -182,7 +189,7 @@ impl Pool {
                     || !label.is_some_and(|l| manifest.descends_from(l.confirmed))
                 {
                     return Err(
-                        "it holds another state of this pool; save its files, then empty it".into(),
+                        "it is a copy of a disk of this pool, or a disk that is not in use; see `frfs status`".into(),
                     );
                 }
                 Some(*found)
@@ -393,11 +400,11 @@ impl Pool {
                     .iter()
                     .any(|spare| spare == path.site.path())
         });
-        self.manifest
-            .lock()
-            .current
+        let manifest = &mut self.manifest.lock().current;
+        let gone = manifest
             .disks
-            .retain(|disk| !disks.contains(&disk.id));
+            .extract_if(.., |disk| disks.contains(&disk.id));
+        manifest.spares.extend(gone.map(|disk| disk.place));
     }
 }
 

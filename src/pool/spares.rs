@@ -6,6 +6,7 @@
 use std::time::{Duration, Instant};
 
 use super::Pool;
+use super::member::Member;
 use super::watch::{Watched, assign};
 use crate::disk::label::Place;
 use crate::report::DiskState;
@@ -31,11 +32,12 @@ impl Pool {
     /// Gives a spare the part of each disk that is missing or faulted, and has not been online
     /// for `delay`.
     pub(super) fn use_spares(&self, delay: Duration) {
-        if self.require_repairable().is_err() {
+        // Disks that are only absent may be a majority, and be written elsewhere.
+        if self.require_repairable().is_err() || !self.is_quorum(Member::is_usable) {
             return;
         }
         let mut watched = self.watched.lock();
-        self.record_spares(&watched);
+
         let manifest = self.manifest.lock().current.clone();
         let ids = assign(&watched, &manifest);
         let is_ready = |&at: &usize| {
@@ -66,7 +68,7 @@ impl Pool {
                         watched[spare].site.path(),
                         disk.place.path()
                     );
-                    self.manifest.lock().current.spares.push(disk.place.clone());
+
                     (watched[at].down_since, used) = (None, true);
                     break;
                 }

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use super::member::{Inventory, Measured, Member, RESERVE_FILE_BYTES};
 use super::probe::{Content, Found, Probe, probe};
 use super::{Access, DiskId, Pool};
-use crate::disk::label::{Label, Manifest, Place};
+use crate::disk::label::{Label, Manifest};
 use crate::disk::names::{RESERVE, SegmentFile, is_leftover};
 use crate::disk::{Disk, Site};
 use crate::report::{DiskState, ErrorCounts};
@@ -82,11 +82,7 @@ impl Watched {
             Finding::Unusable(state, detail) => return (*state, detail.clone()),
             Finding::Member(member) => return member.state(),
         };
-        // Disks can change paths, so no disk's empty mount point is written, whoever it was for.
-        let places = (manifest.disks.iter().map(|disk| &disk.place)).chain(&manifest.spares);
-        let unmounted = places.map(Place::mount_point).find(|recorded| {
-            self.site.path().starts_with(recorded) && !mount_point.starts_with(recorded)
-        });
+        let unmounted = manifest.unmounted(self.site.path(), mount_point);
         let own = id.and_then(|id| manifest.disk(id));
         match unmounted.or(own.map(|disk| disk.place.mount_point())) {
             Some(expected) if expected == mount_point => {
@@ -341,6 +337,7 @@ impl Pool {
         if let Err(error) = self.join() {
             log::warn!("the pool cannot be written: {error}");
         }
+        self.record_spares(watched);
     }
 
     fn adopt_blanks(&self, watched: &mut [Watched], delay: Duration) {

@@ -43,8 +43,9 @@ pub struct Tree {
     /// The records since the last commit, but for the attributes of the `touched` inodes.
     log: Vec<u8>,
     touched: BTreeSet<Ino>,
-    /// Whether those records delete anything.
+    /// Whether those records delete anything, and whether any is the cleaner's.
     deletes: bool,
+    pub moves: bool,
 }
 
 impl Tree {
@@ -113,6 +114,7 @@ impl Tree {
             records: std::mem::take(&mut self.log),
             dead,
             deletes: std::mem::take(&mut self.deletes),
+            moves: std::mem::take(&mut self.moves),
         }
     }
 

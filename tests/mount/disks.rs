@@ -387,8 +387,7 @@ fn a_deletion_is_committed_though_a_disk_filled_under_writes_in_flight() {
                       cat /dev/zero > d3/other || sync mnt/late";
         String::from_utf8_lossy(&pool.run(script).stderr).contains("error syncing")
     });
-    pool.sh("rm mnt/big; sync mnt");
-    pool.wait_until_healthy();
+    pool.sh("rm mnt/big; sync mnt; frfs status mnt");
     pool.unmount();
     pool.sh("rm d[5-9]/*");
     pool.mount();

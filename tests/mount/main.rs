@@ -2,6 +2,7 @@
 
 mod disks;
 mod harness;
+mod manual;
 mod operating;
 mod programs;
 mod refusals;

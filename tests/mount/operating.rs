@@ -65,6 +65,7 @@ fn a_spare_takes_over_from_an_unmounted_drive_and_swaps_roles_with_it() {
         pool.sh("{ frfs status mnt --json || :; } | jq -r '.spares[] | .path[-2:] + .state'")
     };
     assert_eq!(spares(&pool), "s0missing\ns1spare");
+    pool.refuses("frfs replace mnt d3 s0", 1, "mount it there");
     pool.sh("umount -l d3");
     assert_eq!(pool.disk_state("d3"), "missing");
     pool.wait_until_healthy();
@@ -93,13 +94,13 @@ fn a_pattern_names_the_disks_even_when_one_is_gone() {
     pool.mount();
     pool.wait_until_healthy();
     pool.unmount();
-    pool.sh("rm -r disk2; frfs replace pool.toml 'disk2/é b' other; rm -r disk[3-7]");
+    pool.sh("mkdir disk11; frfs replace pool.toml 'disk2/é b' 'disk11/é b'; rm -r disk[2-7]");
     pool.mount();
     pool.verify();
     pool.refuses(
         "mkdir x{1..4}; echo 'code = \"complete:3\"\ndata_packets = 3\ndisks = [\"x?\"]' > x.toml; frfs init x.toml",
         2,
-        "matches 4",
+        "gives 4",
     );
 }
 
@@ -122,5 +123,71 @@ fn repair_and_scrub_keep_to_the_rate_and_show_progress_on_a_terminal_only() {
         }
         pool.sh(&format!("grep -aE '{command} .* of .*B/s, .* left' shown"));
     }
-    assert_eq!(pool.sh("frfs scrub mnt 2>&1 > /dev/null"), "");
+    assert_eq!(
+        pool.sh("frfs scrub mnt 2>&1 > /dev/null; frfs unmount mnt"),
+        ""
+    );
+    pool.sh("TERM=xterm script -qec 'stty cols 100; frfs extract --to out d?' shown; grep -aE 'extract .* of .* left' shown");
+}
+
+#[test]
+fn a_disk_on_sshfs_is_cut_off_and_catches_up() {
+    let pool = Pool::planned(
+        "code = 'complete:4'\ndata_packets = 5\ndisk_timeout = '5s'\n",
+        4,
+    );
+    pool.random_file("big", 16);
+    pool.sh("unshare -n bash $SUITES/remote.sh");
+}
+
+#[test]
+fn a_config_means_the_same_however_it_is_saved() {
+    let pool = Pool::planned("", 0);
+    let text = "code = 'Complete:3'\ndata_packets = 3\ndisks = ['~/a/', 'b c//', './é']\n";
+    std::fs::write(pool.path("pool.toml"), text).unwrap();
+    let expected =
+        pool.sh("HOME=$PWD frfs init pool.toml --json | jq -c '[.pool_id, .disks[].path]'");
+    for save in [
+        "sed '1s/^/\\xef\\xbb\\xbf/'",
+        "sed 's/$/\\r/'",
+        "iconv -f UTF-8 -t UTF-16",
+        "iconv -f UTF-8 -t UTF-16BE",
+    ] {
+        let status = "HOME=$PWD frfs status saved.toml --json | jq -c '[.pool_id, .disks[].path]'";
+        assert_eq!(
+            pool.sh(&format!("{save} pool.toml > saved.toml; {status}")),
+            expected
+        );
+    }
+    pool.refuses(
+        "iconv -f UTF-8 -t LATIN1 pool.toml > saved.toml; frfs status saved.toml",
+        2,
+        "save it as UTF-8",
+    );
+}
+
+#[test]
+fn a_mount_point_that_a_crash_left_dead_is_recovered() {
+    let pool = Pool::mounted(PETERSEN, 10);
+    pool.sh("echo kept > mnt/file; sync mnt");
+    pool.signal("KILL");
+    eventually("its death", || !pool.run("stat -f mnt").status.success());
+    pool.refuses("frfs status mnt", 1, "mount the pool again");
+    assert_eq!(
+        pool.sh("frfs mount pool.toml mnt; cat mnt/file; frfs unmount mnt"),
+        "kept"
+    );
+}
+
+#[test]
+fn no_spare_makes_a_majority_of_a_minority() {
+    let pool = Pool::planned(
+        "code = 'complete:3'\ndata_packets = 2\nspares = ['s']\nspare_delay = '0s'\n",
+        3,
+    );
+    pool.sh("mkdir drives; mount -t tmpfs none drives; sed -i 's|\"d\\([12]\\)|\"drives/\\1|g' pool.toml; frfs init pool.toml");
+    pool.sh("frfs mount pool.toml mnt; umount -l drives; sleep 2");
+    assert_eq!(pool.report("repair").0, 3);
+    pool.refuses("test ! -e s && echo x > mnt/file", 1, "Read-only");
+    pool.sh("frfs unmount mnt");
 }

@@ -14,16 +14,32 @@ fn pjdfstest_passes() {
     assert!(count("passed").unwrap() >= 383, "{summary}");
 }
 
+fn fsx(seed: u32) -> String {
+    let operations = std::env::var("FRFS_FSX_OPERATIONS").unwrap_or("1500".into());
+    format!("fsx -f $SUITES/fsx.toml -N {operations} -S {seed} -P . mnt/fsx")
+}
+
 #[test]
-fn fsx_passes_healthy_degraded_and_during_a_rebuild() {
-    let operations = std::env::var("FRFS_FSX_OPERATIONS").unwrap_or("1000".into());
-    let fsx =
-        |seed| format!("fsx -f $SUITES/fsx.toml -N {operations} -S {seed} -P . mnt/fsx{seed}");
-    let pool = Pool::mounted(BY_HAND, 10);
-    pool.fill(100);
-    pool.sh(&fsx(1));
-    pool.sh(&format!("rm -rf d0 d1 d2; {}", fsx(2)));
-    pool.sh(&format!("{} & frfs repair pool.toml; wait $!", fsx(3)));
+fn fsx_passes_on_a_healthy_pool() {
+    Pool::mounted(PETERSEN, 10).sh(&fsx(1));
+}
+
+#[test]
+fn fsx_passes_on_a_degraded_pool() {
+    Pool::mounted(BY_HAND, 10).sh(&format!("rm -rf d0 d1 d2; {}", fsx(2)));
+}
+
+#[test]
+fn fsx_passes_during_rebuilds() {
+    let pool = Pool::mounted(&format!("{BY_HAND}repair_rate = '10MB'\n"), 10);
+    pool.fill(40);
+    let mut running = pool.command(&fsx(3)).spawn().unwrap();
+    for disk in (0..10).cycle() {
+        pool.sh(&format!("rm -rf d{disk}; frfs repair mnt"));
+        if let Some(status) = running.try_wait().unwrap() {
+            return assert!(status.success());
+        }
+    }
 }
 
 #[test]
@@ -127,15 +143,23 @@ fn tiny_files_cost_backing_space_by_the_byte() {
 fn churn_leaves_nothing_behind() {
     let pool = Pool::mounted(PETERSEN, 10);
     let file = pool.path("mnt/file");
-    for _ in 0..20_000 {
-        std::fs::write(&file, [1; 3000]).unwrap();
-        assert_eq!(file.metadata().unwrap().len(), 3000);
-        std::fs::remove_file(&file).unwrap();
-    }
-    eventually("one inode", || {
-        pool.sh("df --output=iused mnt | tail -1") == "1"
+    let resident_kib = [(); 3].map(|()| {
+        for _ in 0..10_000 {
+            std::fs::write(&file, [1; 3000]).unwrap();
+            assert_eq!(file.metadata().unwrap().len(), 3000);
+            std::fs::remove_file(&file).unwrap();
+        }
+        eventually("one inode", || {
+            pool.sh("df --output=iused mnt | tail -1") == "1"
+        });
+        eventually("an empty pool", || pool.backing_bytes() < 4 << 20);
+        pool.counter("status", "VmRSS")
     });
-    eventually("an empty pool", || pool.backing_bytes() < 4 << 20);
+    // The last two rounds write 60 MB.
+    assert!(
+        resident_kib[2] < resident_kib[0] + 30_000,
+        "{resident_kib:?}"
+    );
 }
 
 #[test]

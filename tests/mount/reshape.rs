@@ -172,3 +172,27 @@ fn a_dead_disk_is_reshaped_away() {
     pool.sh("frfs reshape pool.toml new.toml");
     verify_without(&pool, "d[0234]", 2);
 }
+
+#[test]
+fn a_swap_for_a_dead_disk_resumes_from_the_old_config_and_copies_are_refused() {
+    let mut pool = Pool::mounted(SMALL, 4);
+    pool.fill(30);
+    let settings = "code = 'complete:4'\ndata_packets = 5";
+    plan(&pool, settings, [0, 1, 5, 3]);
+    pool.refuses("cp -a d2 d5; frfs reshape mnt new.toml", 2, "a copy");
+    pool.unmount();
+    pool.sh("rm -r d3 d5; touch d3");
+    pool.mount();
+    plan(
+        &pool,
+        &format!("{settings}\nrepair_rate = '5MB'"),
+        [0, 1, 2, 4],
+    );
+    let mut reshape = pool.command("frfs reshape mnt new.toml").spawn().unwrap();
+    eventually("data on the move", || is_moving(&pool));
+    pool.kill();
+    reshape.wait().unwrap();
+    plan(&pool, settings, [0, 1, 2, 4]);
+    pool.sh("frfs reshape pool.toml new.toml");
+    verify_without(&pool, "d[0124]", 2);
+}
