@@ -1,74 +1,107 @@
 #!/usr/bin/env bash
-# Measures frfs (petersen, 3x space) beside the backing filesystem, mergerfs and btrfs, and
-# prints a table of medians. Run as root; needs fio, jq, mergerfs and btrfs-progs.
+# Measures frfs (petersen, 3x space) beside the backing filesystem, mergerfs and btrfs. Prints
+# tables of medians, and draws target/performance.svg. Run as root; needs fio, jq, mergerfs and
+# btrfs-progs.
 # usage: bench.sh [SCRATCH_PARENT]     FRFS names the binary, RUNS the number of runs.
-set -euo pipefail
-repo=$(cd "$(dirname "$0")/.." && pwd)
-if [ -z "${FRFS:-}" ]; then
-    cargo build --quiet --release --manifest-path "$repo/Cargo.toml"
-    FRFS=$repo/target/release/frfs
-fi
-scratch=$(mktemp -d -p "${1:-/var/tmp}")
-loops=()
-
-tear_down() {
-    if [ "${system:-}" = frfs ] && mountpoint -q "$scratch/mnt"; then
-        timeout 60 "$FRFS" unmount "$scratch/mnt" >/dev/null
-    fi
-    if mountpoint -q "$scratch/mnt"; then timeout 60 umount "$scratch/mnt"; fi
-    for loop in "${loops[@]}"; do losetup -d "$loop"; done
-    loops=()
-    rm -rf --one-file-system "${scratch:?}"/{mnt,d?,pool.toml}
-}
-trap 'tear_down; rm -rf --one-file-system "$scratch"' EXIT
-cd "$scratch"
+# shellcheck source=scripts/bench-common.sh
+source "$(dirname "$0")/bench-common.sh"
 
 set_up() {
     mkdir mnt
     case $system in
-    frfs)
-        "$FRFS" init pool.toml --code petersen --disks d{0..9} >/dev/null
-        "$FRFS" mount pool.toml mnt >/dev/null
-        ;;
+    frfs) new_pool ;;
     mergerfs)
         mkdir d{0..9}
         mergerfs -o cache.files=partial "$(printf '%s:' "$PWD"/d{0..8})$PWD/d9" mnt
         ;;
     raid1c3 | raid6)
-        for disk in d{0..9}; do
-            truncate -s 4G "$disk"
-            loops+=("$(losetup --find --show --direct-io=on "$disk")")
-        done
-        mkfs.btrfs -qK -d "$system" -m raid1c3 "${loops[@]}" >/dev/null 2>&1
-        mount -o "$(printf 'device=%s,' "${loops[@]}")noatime" "${loops[0]}" mnt
+        make_loops 4G
+        new_btrfs "$system"
         ;;
     esac
 }
 
-# Runs a job on cold caches, and records its operations per second.
-measure() {
+# Makes a 4 KiB file of each 4 KiB of the first $1 bytes of the sample, and commits them.
+create() {
+    mkdir mnt/small
+    head -c "$1" sample | timeout 900 split -b 4096 -a 5 - mnt/small/
+    sync mnt/small
     sync
-    echo 3 >/proc/sys/vm/drop_caches
-    timeout 300 fio --directory=mnt --section="$1" --output-format=json "$repo/scripts/fio/jobs.fio" |
-        jq -c --arg system "$system" '.jobs[0] | {$system, job: .jobname, rate: (.read.iops + .write.iops)}' >>results
 }
 
-systems=(frfs backing mergerfs raid1c3 raid6)
+copy() {
+    cp -r --reflink=never d1 copy
+    sync
+}
+
+# Rebuilds a disk, and copies as many bytes. Both start cold, but for the frfs binary.
+rebuild() {
+    local bytes before took
+    frfs repair mnt >/dev/null
+    bytes=$(du -sb d0 | cut -f1)
+    rm -rf d0
+    cool
+    frfs status mnt >/dev/null || true
+    before=$(device_bytes read)
+    took=$(seconds frfs repair mnt)
+    record "$1, device bytes read per byte" frfs "($(device_bytes read) - $before) / $bytes"
+    record "$1, MiB/s" frfs "$bytes / 1048576 / $took"
+    cool
+    record "$1, MiB/s" cp "$bytes / 1048576 / $(seconds copy)"
+    rm -rf copy
+}
+
+# The 99th percentile of random reads, while a command runs again and again.
+p99_during() {
+    cool
+    (until [ -e stop ]; do "$@" >/dev/null; done) &
+    job random-read '.read.clat_ns.percentile."99.000000" / 1e6'
+    touch stop
+    wait $!
+    rm -rf stop copy
+}
+rebuild_again() { rm -rf d0 && frfs repair mnt; }
+copy_again() { rm -rf copy && copy; }
+
+# With the large file on a pool that is otherwise empty.
+measure_losses() {
+    rebuild "rebuild of large files"
+    record "p99 of random reads at rest, ms" frfs "$(p99_during sleep 0.1)"
+    record "p99 of random reads during a rebuild, ms" frfs "$(p99_during rebuild_again)"
+    record "p99 of random reads during a rebuild, ms" "during cp" "$(p99_during copy_again)"
+    local healthy
+    healthy=$(rate read)
+    for lost in 1 5; do
+        rm -rf d[0-$((lost - 1))]
+        frfs status mnt >/dev/null || true
+        record "read with $lost lost, MiB/s" frfs "$(rate read)"
+        record "read with $lost lost, MiB/s" healthy "$healthy"
+    done
+}
+
+head -c 1G /dev/urandom >sample
 for _ in $(seq "${RUNS:-3}"); do
-    for system in "${systems[@]}"; do
+    for system in frfs backing mergerfs raid1c3 raid6; do
         set_up
-        for job in write read random-read synced-write; do measure "$job"; done
+        for name in write read read-x4 write-x4; do record "$name, MiB/s" "$system" "$(rate $name)"; done
+        for name in random-read random-read-x8 synced-write synced-write-x8; do
+            record "$name, per s" "$system" "$(rate $name)"
+        done
+        cool
+        head -c 80000K sample >/dev/null
+        record "create, per s" "$system" "20000 / $(seconds create 80000K)"
         tear_down
     done
+    new_pool
+    job write . >/dev/null
+    measure_losses
+    tear_down
+    new_pool
+    create 1G
+    rebuild "rebuild of tiny files"
+    tear_down
 done
 
-printf '| workload |%s\n|---|%s\n' "$(printf ' %s |' "${systems[@]}")" "$(printf -- '--:|%.0s' "${systems[@]}")"
-jq -rs --args '
-    def median: sort | .[length / 2 | floor];
-    . as $all
-    | (["write", "MiB/s"], ["read", "MiB/s"], ["random-read", "per s"], ["synced-write", "per s"]) as [$job, $unit]
-    | [$ARGS.positional[] as $system | [$all[] | select(.job == $job and .system == $system).rate] | median]
-    | .[0] as $frfs
-    | "| \($job), \($unit) | \($frfs | round) | "
-      + (.[1:] | map("\(round) (\($frfs / . * 100 | round / 100)×)") | join(" | ")) + " |"
-' "${systems[@]}" <results
+report 'rows | (with_peers | table), "", (. - with_peers | pairs)'
+mkdir -p "$repo/target"
+report chart >"$repo/target/performance.svg"

@@ -30,6 +30,12 @@ impl Codec {
         Self::with_backend(data_packets, packets, simd_is_supported())
     }
 
+    /// As [`Codec::new`], but as slow as on a processor without SIMD. For the benchmark.
+    #[doc(hidden)]
+    pub fn portable(data_packets: usize, packets: usize) -> Result<Self, CodeError> {
+        Self::with_backend(data_packets, packets, false)
+    }
+
     fn with_backend(data_packets: usize, packets: usize, simd: bool) -> Result<Self, CodeError> {
         if data_packets == 0 || data_packets > packets || packets > MAX_CODEC_PACKETS {
             refuse!(

@@ -11,19 +11,23 @@ use std::os::fd::OwnedFd;
 use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+
 use std::time::{Duration, Instant, SystemTime};
 
 use parking_lot::Mutex;
 use rustix::fs::{self as sys, AtFlags, FlockOperation, Mode, OFlags, StatxFlags};
 use rustix::io::Errno;
 
-use super::{BLOCK_BYTES, Machine, Space, Store, Writer, names};
+use super::{BLOCK_BYTES, Machine, Space, Store, Writer, names, ring};
 
 const MAX_READERS: usize = 32;
 const READER_IDLE: Duration = Duration::from_secs(2);
 
 /// The coarsest timestamps in use. A directory changed more recently may change again unseen.
 const TIMESTAMP_GRAIN: Duration = Duration::from_secs(2);
+
+/// ext4, xfs, btrfs and f2fs. Closing a file that was only read never waits for their devices.
+const LOCAL_FILESYSTEMS: [u32; 4] = [0xef53, 0x5846_5342, 0x9123_683e, 0xf2f5_2010];
 
 /// The machine that the process runs on.
 pub struct Host;
@@ -39,6 +43,9 @@ impl Machine for Host {
         Ok(Arc::new(Dir {
             path: path.to_owned(),
             identity: (metadata.dev(), metadata.ino()),
+            is_local: sys::fstatfs(&dir)
+                .is_ok_and(|fs| LOCAL_FILESYSTEMS.contains(&(fs.f_type as u32))),
+
             dir,
             readers: Mutex::default(),
             seen: Mutex::default(),
@@ -106,6 +113,8 @@ struct Dir {
     path: PathBuf,
     identity: (u64, u64),
     dir: File,
+    is_local: bool,
+
     /// Files open for reading, least recently used first. No lock here is held across I/O.
     readers: Mutex<Vec<Reader>>,
     seen: Mutex<Seen>,
@@ -145,16 +154,20 @@ impl Dir {
         }
     }
 
-    fn reader(&self, name: &str) -> io::Result<Arc<File>> {
-        let used = Instant::now();
+    fn open_reader(&self, name: &str) -> Option<Arc<File>> {
         let mut readers = self.readers.lock();
-        if let Some(found) = readers.iter().rposition(|reader| reader.name == name) {
-            readers[found].used = used;
-            let file = readers[found].file.clone();
-            readers[found..].rotate_left(1);
+        let found = readers.iter().rposition(|reader| reader.name == name)?;
+        readers[found].used = Instant::now();
+        let file = readers[found].file.clone();
+        readers[found..].rotate_left(1);
+        Some(file)
+    }
+
+    fn reader(&self, name: &str) -> io::Result<Arc<File>> {
+        if let Some(file) = self.open_reader(name) {
             return Ok(file);
         }
-        drop(readers);
+        let used = Instant::now();
         let file = self.open(name, OFlags::RDONLY, OFlags::DIRECT | OFlags::NOATIME)?;
         let _ = sys::fadvise(&file, 0, None, sys::Advice::Random);
         let file = Arc::new(File::from(file));
@@ -243,6 +256,12 @@ impl Store for Dir {
             }
         }
         Ok(done)
+    }
+
+    fn read_quickly(&self, name: &str, offset: u64, len: usize, take: &mut dyn FnMut(&[u8])) {
+        if let Some(file) = self.is_local.then(|| self.open_reader(name)).flatten() {
+            ring::read(&file, offset, len, take);
+        }
     }
 
     fn writer(&self, name: &str, create: bool) -> io::Result<Box<dyn Writer>> {

@@ -98,6 +98,13 @@ impl Disk {
         }
     }
 
+    /// As [`Store::read_quickly`], on the caller's thread.
+    pub fn read_quickly(&self, name: &str, offset: u64, len: usize, take: &mut dyn FnMut(&[u8])) {
+        if let Some(store) = self.store.as_ref().filter(|_| self.fault().is_none()) {
+            store.read_quickly(name, offset, len, take);
+        }
+    }
+
     /// Starts a job that writes. Any error but a full filesystem faults the disk.
     pub fn write<T: Send + 'static>(
         self: &Arc<Self>,

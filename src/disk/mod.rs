@@ -8,6 +8,7 @@ mod dir;
 mod handle;
 pub mod label;
 pub mod names;
+mod ring;
 mod site;
 
 use std::io;
@@ -21,6 +22,9 @@ pub use site::{Pending, Pulse, Site};
 
 /// The unit of all disk I/O. Offsets, lengths and buffer addresses are multiples of it.
 pub const BLOCK_BYTES: usize = 4096;
+
+/// The most that [`Store::read_quickly`] reads.
+pub const QUICK_READ_BYTES: usize = 64 << 10;
 
 /// The world outside the process.
 pub trait Machine: Send + Sync {
@@ -56,6 +60,10 @@ pub trait Store: Send + Sync {
 
     /// Fills `buf` and returns the bytes read, which are fewer only at the end of the file.
     fn read(&self, name: &str, offset: u64, buf: &mut [u8]) -> io::Result<usize>;
+
+    /// Shows `take` exactly `len` bytes, if they can be had at once. Unlike all other calls, this
+    /// one returns even if the disk hangs.
+    fn read_quickly(&self, _name: &str, _offset: u64, _len: usize, _take: &mut dyn FnMut(&[u8])) {}
 
     /// Opens a file for writing. If it does not exist, it is created or the call fails.
     fn writer(&self, name: &str, create: bool) -> io::Result<Box<dyn Writer>>;

@@ -14,6 +14,7 @@ use crate::tree::{Cursor, Extent, Ino};
 
 const CHUNK_BYTES: u64 = 4 << 20;
 const CHUNK_EXTENTS: usize = 4096;
+const SORTED_EXTENTS: usize = 1 << 19;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Urgency {
@@ -52,13 +53,17 @@ impl Fs {
     ) -> io::Result<()> {
         self.pool.seal_where(|_, id| victims.contains(&id));
         let (mut cursor, mut chunk, mut bytes) = (Some(Cursor::default()), Vec::new(), 0);
-        while let Some(at) = cursor {
+        while cursor.is_some() {
             let mut extents = Vec::new();
-            cursor = self.state.read().tree.scan(at, |ino, extent| {
-                if victims.contains(&extent.address.segment) {
-                    extents.push((ino, extent));
-                }
-            });
+            while let Some(at) = cursor.filter(|_| extents.len() < SORTED_EXTENTS) {
+                cursor = self.state.read().tree.scan(at, |ino, extent| {
+                    if victims.contains(&extent.address.segment) {
+                        extents.push((ino, extent));
+                    }
+                });
+            }
+            // In this order the pool reads whole stripes ahead, however small the extents are.
+            extents.sort_unstable_by_key(|(_, extent)| extent.address);
             for (ino, extent) in extents {
                 for start in (extent.offset..extent.end()).step_by(CHUNK_BYTES as usize / 4) {
                     let part = extent.within(&(start..start + CHUNK_BYTES / 4));

@@ -36,6 +36,19 @@ fn modified(tree: &mut Tree, ino: Ino, size: u64) {
 impl Fs {
     /// Reads `len` bytes, or fewer at the end of the file. Bytes beyond recovery give `EIO`.
     pub fn read(&self, ino: Ino, offset: u64, len: usize) -> io::Result<Vec<u8>> {
+        let mut bytes = Vec::new();
+        self.read_reusing(ino, offset, len, &mut bytes)?;
+        Ok(bytes)
+    }
+
+    /// As [`Fs::read`], into the start of `buffer`, which grows as needed.
+    pub(crate) fn read_reusing<'a>(
+        &self,
+        ino: Ino,
+        offset: u64,
+        len: usize,
+        buffer: &'a mut Vec<u8>,
+    ) -> io::Result<&'a [u8]> {
         let state = self.state.read();
         let left = inode(&state.tree, ino)?.attr.size.saturating_sub(offset);
         let len = left.min(len as u64);
@@ -44,14 +57,17 @@ impl Fs {
             sources.push((extent, self.pool.source(extent.address).ok_or(Errno::IO)?));
         }
         drop(state);
-        let mut bytes = vec![0; len as usize];
-        let (mut rest, mut at, mut requests) = (&mut bytes[..], offset, Vec::new());
+        buffer.resize(buffer.len().max(len as usize), 0);
+        let bytes = &mut buffer[..len as usize];
+        let (mut rest, mut at, mut requests) = (&mut *bytes, offset, Vec::new());
         for (extent, source) in sources {
-            let after_hole = &mut rest[(extent.offset - at) as usize..];
+            let (hole, after_hole) = rest.split_at_mut((extent.offset - at) as usize);
+            hole.fill(0);
             let (part, after) = after_hole.split_at_mut(extent.len as usize);
             requests.push((source, part));
             (rest, at) = (after, extent.end());
         }
+        rest.fill(0);
         self.pool.read(requests)?;
         Ok(bytes)
     }

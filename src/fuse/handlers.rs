@@ -17,6 +17,8 @@ use fuser::{
     ReplyOpen, ReplyStatfs, ReplyWrite, ReplyXattr, Request, TimeOrNow, WriteFlags,
 };
 
+use parking_lot::Mutex;
+
 use super::convert::{attr, caller_is_in, errno, kind, time};
 use crate::fs::{Fs, NAME_MAX, NewNode, Rename, SetAttr, Stat};
 
@@ -372,9 +374,14 @@ impl Filesystem for Handlers {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        answer!(reply, self.0.read(ino.0, offset, size as usize), |bytes| {
-            reply.data(&bytes)
-        });
+        // The buffer that was used last is the likeliest to be in the processor's cache.
+        static BUFFERS: Mutex<Vec<Vec<u8>>> = Mutex::new(Vec::new());
+        let mut buffer = BUFFERS.lock().pop().unwrap_or_default();
+        let read = self
+            .0
+            .read_reusing(ino.0, offset, size as usize, &mut buffer);
+        answer!(reply, read, |bytes| reply.data(bytes));
+        BUFFERS.lock().push(buffer);
     }
 
     fn write(

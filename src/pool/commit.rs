@@ -221,6 +221,7 @@ impl Pool {
     pub fn end_checkpoint(&self) -> io::Result<()> {
         let writing = &mut *self.writing.lock();
         if let Some(start) = writing.checkpoint.take() {
+            log::debug!("a checkpoint has ended");
             let dropped: Vec<_> = self.edit_manifest(|manifest| {
                 (manifest.journals.extract_if(.., |j| j.id < start)).collect()
             });

@@ -12,6 +12,9 @@ use super::member::{Gap, Measured, Member, with_reserve};
 use super::segment::{Segment, Stripe};
 use crate::disk::{Job, Pulse, Store, is_full};
 
+/// A filesystem journals each write that extends a file, so few and large ones are faster.
+const WRITE_PACKETS: usize = 32;
+
 /// What is being written, which decides what a full disk means.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Load {
@@ -49,11 +52,20 @@ impl Batch {
             .slot_of(member.id)
             .expect("checked by is_for");
         let file = store.writer(&member.file(segment.id, false), create)?;
-        for stripe in &self.stripes {
+        let per_write = (WRITE_PACKETS / segment.layout.placement().packets_per_disk()).max(1);
+        for stripes in self.stripes.chunks(per_write) {
             pulse.beat()?;
-            let shards = segment.shards_on(slot);
-            let parts: Vec<_> = shards.map(|shard| segment.shard(stripe, shard)).collect();
-            if let Err(error) = file.write(segment.file_bytes(stripe.rows.first), &parts) {
+            let packets = |stripe| {
+                segment
+                    .shards_on(slot)
+                    .map(move |shard| segment.shard(stripe, shard))
+            };
+            let parts: Vec<_> = stripes
+                .iter()
+                .map(|stripe| &**stripe)
+                .flat_map(packets)
+                .collect();
+            if let Err(error) = file.write(segment.file_bytes(stripes[0].rows.first), &parts) {
                 if is_full(&error) {
                     // What is left of the space goes to the commits that delete files.
                     file.truncate(segment.file_bytes(self.stripes[0].rows.first))?;

@@ -8,7 +8,7 @@ use super::Pool;
 use super::block::{self, PAYLOAD_BYTES, Rows, bytes_of};
 use super::member::Member;
 use super::segment::Segment;
-use crate::disk::{BLOCK_BYTES, Buf, Job};
+use crate::disk::{BLOCK_BYTES, Buf, Job, QUICK_READ_BYTES};
 
 /// Blocks of one packet, and which of them are good.
 pub struct Blocks {
@@ -166,6 +166,39 @@ impl Gather {
         });
         let best = candidates.min_by_key(|&(rank, ..)| rank);
         best.map(|(_, slot, member)| (slot, member))
+    }
+
+    /// Fills `out` from a shard's payload at `offset`, if its best copy answers at once and is good.
+    pub fn copy_out_quickly(
+        &self,
+        pool: &Pool,
+        shard: usize,
+        offset: usize,
+        out: &mut [u8],
+    ) -> bool {
+        let (segment, len) = (&self.segment, self.blocks.len() * BLOCK_BYTES);
+        let Some((slot, member)) = self
+            .next_source(pool, shard)
+            .filter(|_| len <= QUICK_READ_BYTES)
+        else {
+            return false;
+        };
+        let start =
+            segment.file_offset(self.rows, slot, shard) + (self.blocks.start * BLOCK_BYTES) as u64;
+        let (packet, mut filled) = (segment.packet_of(shard), false);
+        member
+            .disk
+            .read_quickly(&member.file(segment.id, false), start, len, &mut |blocks| {
+                let mut numbered = blocks
+                    .chunks_exact(BLOCK_BYTES)
+                    .zip(self.blocks.start as u32..);
+                filled = numbered
+                    .all(|(block, number)| segment.key.verify(packet, self.rows, number, block));
+                if filled {
+                    block::get(blocks, offset - self.blocks.start * PAYLOAD_BYTES, out);
+                }
+            });
+        filled
     }
 
     fn ask(&mut self, pool: &Pool, shard: usize) -> bool {

@@ -40,12 +40,11 @@ enum Plan {
 }
 
 impl Piece<'_> {
-    fn gather(&self, pool: &Pool) -> Box<Gather> {
+    fn gather(&self) -> Box<Gather> {
         let end = (self.offset + self.out.len()).div_ceil(PAYLOAD_BYTES);
         let blocks = self.offset / PAYLOAD_BYTES..end;
         let mut gather = Box::new(Gather::new(&self.segment, self.stripe, Some(blocks)));
         gather.want(self.shard);
-        gather.start(pool);
         gather
     }
 }
@@ -69,10 +68,21 @@ impl Pool {
                 filled[request] = false;
                 continue;
             };
+            // Several pieces are better read side by side, by the disks' threads.
+            let alone = filled.len() == 1 && pieces.len() == 1;
             for piece in pieces {
                 let plan = match self.prefetched(&piece.segment, piece.stripe, sequential) {
                     Some(fetch) => Plan::Prefetched(fetch),
-                    None => Plan::Direct(piece.gather(self)),
+                    None => {
+                        let mut gather = piece.gather();
+                        if alone
+                            && gather.copy_out_quickly(self, piece.shard, piece.offset, piece.out)
+                        {
+                            continue;
+                        }
+                        gather.start(self);
+                        Plan::Direct(gather)
+                    }
                 };
                 in_flight.push_back((piece, plan));
                 if in_flight.len() > MAX_IN_FLIGHT
@@ -100,7 +110,7 @@ impl Pool {
                     return;
                 }
                 // Disks may have returned since it was fetched.
-                piece.gather(self)
+                piece.gather()
             }
         };
         self.finish_gather(&mut gather);

@@ -20,8 +20,8 @@ use crate::report::{RepairReport, Task, path_text};
 use crate::{Error, Result};
 
 /// The stripes that are being read ahead of the writes.
-const WINDOW_STRIPES: usize = 6;
-const WRITE_BYTES: usize = 2 << 20;
+const WINDOW_STRIPES: usize = 12;
+const WRITE_BYTES: usize = 8 << 20;
 
 /// A copy that is being rebuilt.
 struct Target {
@@ -250,7 +250,13 @@ impl Pool {
         }
         if tally.errors_fixed > 0 {
             log::info!("repair wrote {} bytes", tally.bytes_written);
-            self.save_manifest_if_possible();
+            let cleared_suspects = {
+                let manifests = self.manifest.lock();
+                manifests.current.disks != manifests.saved.manifest.disks
+            };
+            if cleared_suspects {
+                self.save_manifest_if_possible();
+            }
             self.measure_space();
         }
         tally

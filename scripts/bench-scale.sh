@@ -1,0 +1,92 @@
+#!/usr/bin/env bash
+# Measures what could grow faster than the job: a million files beside a hundred thousand, and
+# random overwrites of a nearly full pool beside btrfs raid1c3. Run as root; needs fio, jq and
+# btrfs-progs.
+# usage: bench-scale.sh [SCRATCH_PARENT]     FRFS names the binary, PARTS may be files or full.
+# shellcheck source=scripts/bench-common.sh
+source "$(dirname "$0")/bench-common.sh"
+export FRFS_LOG=frfs=debug
+
+counter() { awk -v name="$2:" '$1 == name { print $2 }' "/proc/$(<daemon.pid)/$1"; }
+
+# Files of 100 bytes, $2 to a directory.
+create() {
+    for ((dir = 0; dir < $1 / $2; dir++)); do
+        mkdir "mnt/$dir"
+        head -c $(($2 * 100)) /dev/zero | timeout 900 split -d -a 7 -b 100 - "mnt/$dir/file-"
+    done
+    sync mnt
+}
+
+look_up() { timeout 900 xargs -a names stat -c ''; }
+
+measure_files() {
+    local count=$1 each=$2 title="$3: " column="$1 files" empty longest=0
+    new_pool
+    empty=$(counter status VmRSS)
+    record "${title}created per s" "$column" "$count / $(seconds create "$count" "$each")"
+    kill -9 "$(<daemon.pid)"
+    wait 2>/dev/null
+    umount -l mnt
+    cool
+    record "${title}mount after a crash, µs per file" "$column" "$(seconds mount_pool) * 1e6 / $count"
+    unmount_pool
+    cool
+    record "${title}mount, µs per file" "$column" "$(seconds mount_pool) * 1e6 / $count"
+    record "${title}bytes of memory per file" "$column" "($(counter status VmRSS) - $empty) * 1024 / $count"
+    awk -v count="$count" -v each="$each" \
+        'BEGIN { for (i = 0; i < count; i++) printf "mnt/%d/file-%07d\n", i / each, i % each }' |
+        shuf -n 100000 >names
+    record "${title}cold lookups per s" "$column" "100000 / $(seconds look_up)"
+    : >daemon.log
+    until grep -q 'checkpoint has ended' daemon.log; do
+        longest=$(job synced-write "[$longest, .write.clat_ns.max, .sync.lat_ns.max] | max")
+    done
+    record "${title}longest fsync up to a checkpoint's end, ms" "$column" "$longest / 1e6"
+    tear_down
+}
+
+# The file of 1 GiB fills about 80% of frfs. btrfs gets more room, without which it gives ENOSPC.
+measure_full() {
+    local system=$1 written
+    mkdir mnt
+    if [ "$system" = frfs ]; then
+        make_loops 430M
+        for disk in {0..9}; do
+            mkfs.ext4 -qm0 -T largefile -J size=4 "${loops[disk]}"
+            mount --mkdir "${loops[disk]}" "d$disk"
+        done
+        new_pool
+    else
+        make_loops 1G
+        new_btrfs raid1c3
+    fi
+    job write . >/dev/null
+    record "full, %" "$system" "$(df --output=used,avail mnt | awk 'END { print 100 * $1 / ($1 + $2) }')"
+    record "read before, MiB/s" "$system" "$(rate read)"
+    for pass in 1 2 3; do
+        written=$(device_bytes written)
+        record "overwrite pass $pass, MiB/s" "$system" "$(rate overwrite) / 256"
+        record "overwrite pass $pass, device bytes per byte" "$system" "($(device_bytes written) - $written) / 1073741824"
+    done
+    record "read after, MiB/s" "$system" "$(rate read)"
+    if [ "$system" = frfs ]; then
+        record "peak memory, MiB" frfs "$(counter status VmHWM) / 1024"
+        unmount_pool
+        mount_pool
+        record "memory after a remount, MiB" frfs "$(counter status VmRSS) / 1024"
+    fi
+    tear_down
+}
+
+for part in ${PARTS:-files full}; do
+    : >results
+    if [ "$part" = files ]; then
+        for count in 1000000 100000; do measure_files $count 1000 "1,000 to a directory"; done
+        for count in 1000000 100000; do measure_files $count $count "one directory"; done
+    else
+        for system in frfs raid1c3; do measure_full $system; done
+    fi
+    report 'rows | table'
+    echo
+done

@@ -1,0 +1,81 @@
+//! Small reads on the caller's own thread, through io_uring, so that it can stop waiting.
+//!
+//! Handing a read to a disk's thread and back costs more than a fast disk takes to answer.
+
+use std::cell::RefCell;
+use std::fs::File;
+
+use std::os::fd::AsRawFd;
+use std::time::Duration;
+
+use io_uring::{IoUring, opcode, types};
+
+use super::{Buf, QUICK_READ_BYTES};
+
+/// A read that takes longer is left to the disk's threads, which know what a timeout means.
+const PATIENCE: Duration = Duration::from_millis(100);
+
+struct Ring {
+    uring: IoUring,
+    /// The kernel's while `in_flight`, and then never freed.
+    buf: Buf,
+    in_flight: bool,
+}
+
+thread_local! {
+    /// `None` where io_uring is absent or forbidden.
+    static RING: RefCell<Option<Ring>> = RefCell::new(Ring::new());
+}
+
+/// Reads `len` bytes and shows them to `take`, or gives up.
+pub fn read(file: &File, offset: u64, len: usize, take: &mut dyn FnMut(&[u8])) {
+    RING.with_borrow_mut(|ring| ring.as_mut()?.read(file, offset, len).map(take));
+}
+
+impl Ring {
+    fn new() -> Option<Ring> {
+        // Completions then wait for this thread, and interrupt no other work. Before Linux 6.1 they cannot.
+        let deferring = IoUring::builder()
+            .setup_single_issuer()
+            .setup_defer_taskrun()
+            .build(2);
+        let uring = deferring.or_else(|_| IoUring::new(2)).ok();
+        let uring = uring.filter(|uring| uring.params().is_feature_ext_arg())?;
+        Some(Ring {
+            uring,
+            buf: Buf::scratch(QUICK_READ_BYTES),
+            in_flight: false,
+        })
+    }
+
+    /// Submits what is queued, and waits for the result of the read that is in flight.
+    fn reap(&mut self, patience: Duration) -> Option<i32> {
+        let patience = patience.into();
+        let _ = (self.uring.submitter())
+            .submit_with_args(1, &types::SubmitArgs::new().timespec(&patience));
+        let result = self.uring.completion().next()?.result();
+        self.in_flight = false;
+        Some(result)
+    }
+
+    fn read(&mut self, file: &File, offset: u64, len: usize) -> Option<&[u8]> {
+        if self.in_flight {
+            self.reap(Duration::ZERO)?;
+        }
+        let buf = self.buf.get_mut(..len)?.as_mut_ptr();
+        let entry = opcode::Read::new(types::Fd(file.as_raw_fd()), buf, len as u32);
+        // SAFETY: the buffer has `len` bytes, and is neither touched nor freed until `reap` has
+        // seen the completion. A read only changes the buffer, whatever descriptor it meets.
+        unsafe { self.uring.submission().push(&entry.offset(offset).build()) }.ok()?;
+        self.in_flight = true;
+        (self.reap(PATIENCE)? == len as i32).then(|| &self.buf[..len])
+    }
+}
+
+impl Drop for Ring {
+    fn drop(&mut self) {
+        if self.in_flight {
+            std::mem::forget(std::mem::replace(&mut self.buf, Buf::scratch(0)));
+        }
+    }
+}
