@@ -38,7 +38,7 @@ impl Acl {
     }
 
     pub fn of(tree: &Tree, ino: Ino, name: &[u8]) -> Option<Acl> {
-        Acl::parse(tree.get(ino)?.xattrs.get(name)?)
+        Acl::parse(tree.get(ino)?.xattrs().get(name)?)
     }
 
     pub fn permissions(&self) -> u32 {

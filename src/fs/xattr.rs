@@ -21,7 +21,7 @@ const MAX_TOTAL_BYTES: usize = 128 << 10;
 pub(super) fn drop_capabilities(tree: &mut Tree, ino: Ino) {
     if tree
         .get(ino)
-        .is_some_and(|inode| inode.xattrs.contains_key(CAPABILITY))
+        .is_some_and(|inode| inode.xattrs().contains_key(CAPABILITY))
     {
         tree.change(Record::Xattr {
             ino,
@@ -36,7 +36,7 @@ impl Fs {
     pub fn get_xattr(&self, ino: Ino, name: &[u8]) -> io::Result<Vec<u8>> {
         let tree = &self.state.read().tree;
         Ok(inode(tree, ino)?
-            .xattrs
+            .xattrs()
             .get(name)
             .ok_or(Errno::NODATA)?
             .to_vec())
@@ -46,7 +46,7 @@ impl Fs {
     pub fn list_xattrs(&self, ino: Ino) -> io::Result<Vec<Vec<u8>>> {
         let tree = &self.state.read().tree;
         Ok(inode(tree, ino)?
-            .xattrs
+            .xattrs()
             .keys()
             .map(|name| name.to_vec())
             .collect())
@@ -66,7 +66,7 @@ impl Fs {
             .transpose()?;
         let access = parsed.filter(|_| name == acl::ACCESS);
         self.modify(METADATA_BYTES + 4 * value.len() as u64, |state| {
-            let xattrs = &inode(&state.tree, ino)?.xattrs;
+            let xattrs = inode(&state.tree, ino)?.xattrs();
             let exists = xattrs.contains_key(name);
             ensure(!exists || flags & libc::XATTR_CREATE == 0, Errno::EXIST)?;
             ensure(exists || flags & libc::XATTR_REPLACE == 0, Errno::NODATA)?;
@@ -93,7 +93,7 @@ impl Fs {
     /// As `removexattr(2)`.
     pub fn remove_xattr(&self, ino: Ino, name: &[u8]) -> io::Result<()> {
         self.modify(0, |state| {
-            let exists = inode(&state.tree, ino)?.xattrs.contains_key(name);
+            let exists = inode(&state.tree, ino)?.xattrs().contains_key(name);
             ensure(
                 exists || name == acl::ACCESS || name == acl::DEFAULT,
                 Errno::NODATA,

@@ -27,7 +27,7 @@ impl Tree {
                         attr: inode.attr,
                     },
                 );
-                for (name, value) in &inode.xattrs {
+                for (name, value) in inode.xattrs() {
                     log(
                         out,
                         Record::Xattr {

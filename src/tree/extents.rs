@@ -42,7 +42,12 @@ impl Extent {
 #[derive(Default)]
 pub struct Extents {
     first: Option<Extent>,
-    rest: BTreeMap<u64, (u32, Address)>,
+    rest: Option<Box<Rest>>,
+}
+
+#[derive(Default)]
+struct Rest {
+    extents: BTreeMap<u64, (u32, Address)>,
     bytes: u64,
 }
 
@@ -56,17 +61,20 @@ fn extent((&offset, &(len, address)): (&u64, &(u32, Address))) -> Extent {
 
 impl Extents {
     pub fn count(&self) -> usize {
-        self.rest.len() + usize::from(self.first.is_some())
+        usize::from(self.first.is_some()) + self.rest.as_ref().map_or(0, |rest| rest.extents.len())
     }
 
     pub fn bytes(&self) -> u64 {
-        self.bytes
+        self.first.map_or(0, |first| first.len.into())
+            + self.rest.as_ref().map_or(0, |rest| rest.bytes)
     }
 
     /// The whole extents that end after `offset`, in order.
     fn after(&self, offset: u64) -> impl Iterator<Item = Extent> {
-        let before = self.rest.range(..offset).next_back();
-        let rest = before.into_iter().chain(self.rest.range(offset..));
+        let rest = self.rest.iter().flat_map(move |rest| {
+            let before = rest.extents.range(..offset).next_back();
+            before.into_iter().chain(rest.extents.range(offset..))
+        });
         (self.first.into_iter().chain(rest.map(extent))).filter(move |e| e.end() > offset)
     }
 
@@ -76,22 +84,33 @@ impl Extents {
     }
 
     fn add(&mut self, new: Extent) {
-        self.bytes += u64::from(new.len);
         let later = match self.first {
             Some(first) if first.offset < new.offset => Some(new),
             _ => self.first.replace(new),
         };
-        self.rest
-            .extend(later.map(|e| (e.offset, (e.len, e.address))));
+        if let Some(later) = later {
+            let rest = self.rest.get_or_insert_default();
+            rest.extents
+                .insert(later.offset, (later.len, later.address));
+            rest.bytes += u64::from(later.len);
+        }
     }
 
-    fn take(&mut self, old: Extent) {
-        self.bytes -= u64::from(old.len);
+    fn take(&mut self, mut old: Extent) {
         if self.first == Some(old) {
-            self.first = self.rest.pop_first().map(|(at, rest)| extent((&at, &rest)));
-        } else {
-            self.rest.remove(&old.offset);
+            self.first = self
+                .rest
+                .as_ref()
+                .and_then(|rest| rest.extents.first_key_value())
+                .map(extent);
+            // The new first is what leaves the rest.
+            old = self.first.unwrap_or(old);
         }
+        if let Some(rest) = &mut self.rest {
+            rest.extents.remove(&old.offset);
+            rest.bytes -= u64::from(old.len);
+        }
+        self.rest.take_if(|rest| rest.extents.is_empty());
     }
 
     /// Makes `range` a hole, and returns what was there.

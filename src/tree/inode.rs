@@ -1,12 +1,13 @@
-//! Inodes and directories.
+//! Inodes.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
+
 use std::sync::atomic::AtomicU64;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use serde::{Deserialize, Serialize};
 
+use super::directory::Directory;
 use super::extents::Extents;
 
 /// An inode number. It is never used twice in a pool.
@@ -82,10 +83,13 @@ impl Attr {
     }
 }
 
+type Xattrs = BTreeMap<Box<[u8]>, Box<[u8]>>;
+
 pub struct Inode {
     pub attr: Attr,
     pub body: Body,
-    pub xattrs: BTreeMap<Box<[u8]>, Box<[u8]>>,
+    /// Boxed, since most inodes have none and there may be millions.
+    pub(super) xattrs: Option<Box<Xattrs>>,
     /// Held by the kernel, or another user of the library. Not stored.
     pub references: AtomicU64,
 }
@@ -108,9 +112,14 @@ impl Inode {
         Inode {
             attr,
             body,
-            xattrs: BTreeMap::new(),
+            xattrs: None,
             references: AtomicU64::new(0),
         }
+    }
+
+    pub fn xattrs(&self) -> &Xattrs {
+        static NONE: Xattrs = Xattrs::new();
+        self.xattrs.as_deref().unwrap_or(&NONE)
     }
 
     pub fn extents(&self) -> Option<&Extents> {
@@ -125,52 +134,5 @@ impl Inode {
             Body::Directory(directory) => Some(directory),
             _ => None,
         }
-    }
-}
-
-/// A directory's entries. Each keeps its position for life, so a listing can resume anywhere,
-/// and is in the order of creation, which is also the order of the data on the disks.
-#[derive(Default)]
-pub struct Directory {
-    positions: BTreeMap<Arc<[u8]>, u64>,
-    entries: BTreeMap<u64, (Arc<[u8]>, Ino)>,
-    last_position: u64,
-}
-
-impl Directory {
-    /// The positions before this are those of `.` and `..`.
-    pub const FIRST_POSITION: u64 = 3;
-
-    pub fn is_empty(&self) -> bool {
-        self.entries.is_empty()
-    }
-
-    pub fn get(&self, name: &[u8]) -> Option<Ino> {
-        Some(self.entries.get(self.positions.get(name)?)?.1)
-    }
-
-    /// The position that `name` has, or would get.
-    pub fn position_for(&self, name: &[u8]) -> u64 {
-        let next = (self.last_position + 1).max(Self::FIRST_POSITION);
-        self.positions.get(name).copied().unwrap_or(next)
-    }
-
-    /// The entries from a position on.
-    pub fn from(&self, position: u64) -> impl Iterator<Item = (u64, &[u8], Ino)> {
-        (self.entries.range(position..)).map(|(&position, (name, ino))| (position, &**name, *ino))
-    }
-
-    pub(super) fn insert(&mut self, name: &[u8], position: u64, ino: Ino) {
-        let name = Arc::<[u8]>::from(name);
-        if let Some((displaced, _)) = self.entries.insert(position, (name.clone(), ino)) {
-            self.positions.remove(&displaced);
-        }
-        self.positions.insert(name, position);
-        self.last_position = self.last_position.max(position);
-    }
-
-    pub(super) fn remove(&mut self, name: &[u8]) -> bool {
-        let position = self.positions.remove(name);
-        position.is_some_and(|position| self.entries.remove(&position).is_some())
     }
 }

@@ -5,6 +5,7 @@
 //! for inodes that it does not know yet, and skips them: the slice that comes later has the result.
 
 mod checkpoint;
+mod directory;
 mod extents;
 mod inode;
 mod record;
@@ -13,8 +14,9 @@ mod walk;
 use std::collections::{BTreeMap, BTreeSet};
 
 pub use checkpoint::Cursor;
+pub use directory::Directory;
 pub use extents::{Extent, Extents};
-pub use inode::{Attr, Body, Directory, Ino, Inode, Time};
+pub use inode::{Attr, Body, Ino, Inode, Time};
 pub use record::{Record, is_valid_name};
 
 use crate::pool::{Changes, SegmentId};
@@ -151,7 +153,7 @@ impl Tree {
             Record::Gone { ino } => {
                 self.remap(ino, |extents| extents.clear(0..u64::MAX));
                 if let Some(inode) = self.inodes.remove(&ino) {
-                    let xattrs = inode.xattrs.iter().map(|(n, v)| item(n) + v.len() as u64);
+                    let xattrs = inode.xattrs().iter().map(|(n, v)| item(n) + v.len() as u64);
                     removed = INODE_BYTES + xattrs.sum::<u64>();
                     if let Body::Symlink(target) = &inode.body {
                         removed += target.len() as u64;
@@ -211,10 +213,10 @@ impl Tree {
             }
             Record::Xattr { ino, name, value } => {
                 if let Some(inode) = self.inodes.get_mut(&ino) {
-                    let old = inode.xattrs.remove(name);
-                    inode
-                        .xattrs
-                        .extend(value.map(|value| (name.into(), value.into())));
+                    let xattrs = inode.xattrs.get_or_insert_default();
+                    let old = xattrs.remove(name);
+                    xattrs.extend(value.map(|value| (name.into(), value.into())));
+                    inode.xattrs.take_if(|xattrs| xattrs.is_empty());
                     added = value.map_or(0, |value| item(name) + value.len() as u64);
                     removed = old.map_or(0, |old| item(name) + old.len() as u64);
                 }

@@ -2,8 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::inode::{Attr, Directory, Ino};
-use super::{MAX_FILE_BYTES, NAME_MAX};
+use super::{Attr, Directory, Ino, MAX_FILE_BYTES, NAME_MAX};
 use crate::pool::Address;
 
 /// The order of the variants and fields is the disk format.
