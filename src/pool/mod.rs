@@ -12,17 +12,20 @@
 //! Lock order: `reshaping`, `repairing`, `watched`, `removing`, `writing`, (the user's lock), `table`, `cache`,
 //! `manifest`, `members`, then leaf locks. Only the first five are held across I/O.
 
+mod admit;
 mod append;
 mod block;
 mod commit;
 mod flush;
 mod gather;
+mod init;
 mod journal;
 mod layout;
 mod member;
 mod membership;
 mod mend;
 mod open;
+mod plan;
 mod prefetch;
 mod probe;
 mod progress;
@@ -37,6 +40,7 @@ mod space;
 mod spares;
 mod status;
 mod watch;
+mod watched;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
@@ -50,9 +54,10 @@ use serde::{Deserialize, Serialize};
 
 pub use append::Stream;
 pub use commit::Changes;
-pub use open::{identify, init};
+pub use init::init;
+pub use open::identify;
+pub use plan::Plan;
 pub use progress::Meter;
-pub use reshape::Plan;
 pub use space::{SegmentUse, Usage};
 
 use crate::disk::label::{DiskId, PoolId};
@@ -120,7 +125,7 @@ pub struct Pool {
 
     /// Held by the one repair that runs. Has the segments that the last one could not finish.
     repairing: Mutex<BTreeSet<SegmentId>>,
-    watched: Mutex<Vec<watch::Watched>>,
+    watched: Mutex<Vec<watched::Watched>>,
     /// Held while files are removed, so that whoever needs their space can wait for it.
     removing: Mutex<()>,
     writing: Mutex<commit::Writing>,

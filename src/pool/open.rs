@@ -1,4 +1,4 @@
-//! Making a pool, and opening one: which labels are the truth?
+//! Opening a pool: which labels are the truth?
 
 use std::io;
 use std::path::PathBuf;
@@ -7,26 +7,14 @@ use std::time::Duration;
 
 use super::layout::Layout;
 use super::membership::Manifests;
-use super::probe::{Content, Found, Probe, probe};
-use super::watch::Watched;
+use super::probe::{Content, Found, Probe, Probed, probe_all};
+use super::watched::Watched;
 use super::{Access, Pool, Settings};
 use crate::code::Code;
-use crate::disk::label::{DiskId, DiskRecord, Label, LayoutId, Manifest, Place, PoolId, Version};
-use crate::disk::{Machine, Site, names};
+use crate::disk::label::{Label, PoolId, Version};
+use crate::disk::{Machine, Site};
 use crate::report::{DiskState, DiskStatus, Status, path_text};
 use crate::{Error, Result};
-
-type Probed = Vec<(Arc<Site>, io::Result<Probe>)>;
-
-fn probe_all(machine: &Arc<dyn Machine>, paths: &[PathBuf], timeout: Duration) -> Probed {
-    let sites = paths
-        .iter()
-        .map(|path| Site::new(path, timeout, machine.threaded()));
-    let jobs: Vec<_> = sites.map(|site| (probe(machine, &site), site)).collect();
-    jobs.into_iter()
-        .map(|(job, site)| (site, job.wait()))
-        .collect()
-}
 
 fn found(probed: &Probed) -> impl Iterator<Item = &Found> {
     probed
@@ -93,90 +81,6 @@ pub fn identify(
     timeout: Duration,
 ) -> Option<PoolId> {
     choose_label(&probe_all(machine, paths, timeout)).map(|label| label.pool)
-}
-
-pub(super) fn check_count(code: &Code, paths: &[PathBuf]) -> Result<()> {
-    let (spec, count, given) = (code.spec(), code.placement().disks(), paths.len());
-    match given == count {
-        true => Ok(()),
-        false => Err(Error::Usage(format!(
-            "{spec} needs {count} disks, but `disks` gives {given}"
-        ))),
-    }
-}
-
-/// Labels empty directories as a new pool.
-pub fn init(
-    machine: &Arc<dyn Machine>,
-    code: &Code,
-    paths: &[PathBuf],
-    timeout: Duration,
-) -> Result<()> {
-    check_count(code, paths)?;
-    let count = paths.len();
-    let ids: Vec<_> = (0..count as u32).map(DiskId).collect();
-    let layout = Layout::new(LayoutId(count as u32), code.clone(), ids.clone())
-        .map_err(|error| Error::Usage(error.to_string()))?;
-    let mut disks = Vec::new();
-    for ((site, probe), id) in probe_all(machine, paths, timeout).into_iter().zip(ids) {
-        let path = site.path();
-        let probe = probe.map_err(|e| Error::Failed(format!("cannot read {path:?}: {e}")))?;
-        let why = match probe.content {
-            Content::Nothing => {
-                disks.push(DiskRecord::new(
-                    id,
-                    machine.random(),
-                    Place::new(path, &probe.mount_point),
-                ));
-                continue;
-            }
-            Content::Other(why) => why,
-            Content::Newer(why) => why.to_string(),
-            Content::Disk(found) => format!("it is already a disk of pool {}", found.pool),
-        };
-        return Err(Error::Usage(format!(
-            "{path:?} is not empty: {why}. A new pool needs empty directories; nothing was changed"
-        )));
-    }
-    let first = Version {
-        nonce: machine.random(),
-        ..Version::default()
-    };
-    let manifest = Manifest {
-        history: vec![first],
-        next_id: layout.id.0 + 1,
-        disks,
-        layouts: vec![layout.record()],
-        journals: Vec::new(),
-        spares: Vec::new(),
-        last_scrub: None,
-    };
-    let (pool, mut labelled) = (PoolId(machine.random()), Vec::new());
-    for disk in &manifest.disks {
-        let label = Label {
-            pool,
-            disk: disk.id,
-            serial: disk.serial,
-            promised: 0,
-            confirmed: first,
-            manifest: manifest.clone(),
-        };
-        let path = disk.place.path();
-        let written = machine.open(path, true).and_then(|store| {
-            if store.len(names::LABEL).is_ok() {
-                return Err(io::Error::other("it is the same directory as another disk"));
-            }
-            labelled.push(store.clone());
-            label.store(&*store)
-        });
-        if let Err(error) = written {
-            for store in labelled {
-                let _ = (store.remove(names::LABEL), store.remove(names::NEW_LABEL));
-            }
-            return Err(Error::Failed(format!("cannot label {path:?}: {error}")));
-        }
-    }
-    Ok(())
 }
 
 /// Locks the disks of a pool, or fails if another process has one.

@@ -3,6 +3,7 @@
 use std::io;
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::time::Duration;
 
 use crate::disk::label::{DiskId, Label, LabelError, PoolId};
 use crate::disk::names::{self, SegmentFile};
@@ -89,4 +90,16 @@ fn read_content(machine: &dyn Machine, site: &Arc<Site>) -> io::Result<Content> 
         Some(name) => Content::Other(format!("it holds other files, such as {name:?}")),
         None => Content::Nothing,
     })
+}
+
+pub type Probed = Vec<(Arc<Site>, io::Result<Probe>)>;
+
+pub fn probe_all(machine: &Arc<dyn Machine>, paths: &[PathBuf], timeout: Duration) -> Probed {
+    let sites = paths
+        .iter()
+        .map(|path| Site::new(path, timeout, machine.threaded()));
+    let jobs: Vec<_> = sites.map(|site| (probe(machine, &site), site)).collect();
+    jobs.into_iter()
+        .map(|(job, site)| (site, job.wait()))
+        .collect()
 }

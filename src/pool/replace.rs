@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use super::member::Member;
-use super::watch::{Watched, assign};
+use super::watched::{Watched, assign};
 use super::{DiskId, Pool};
 use crate::report::DiskState;
 use crate::{Error, Result};

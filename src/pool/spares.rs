@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use super::Pool;
 use super::member::Member;
-use super::watch::{Watched, assign};
+use super::watched::{Watched, assign};
 use crate::disk::label::Place;
 use crate::report::DiskState;
 

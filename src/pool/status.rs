@@ -7,7 +7,7 @@ use super::block::PAYLOAD_BYTES;
 use super::layout::Layout;
 use super::member::Member;
 use super::segment::Segment;
-use super::watch::{Watched, assign};
+use super::watched::{Watched, assign};
 use super::{Address, Pool};
 use crate::disk::label::{DiskRecord, LayoutId, Manifest};
 use crate::report::{

@@ -4,125 +4,13 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
-use std::time::{Duration, Instant};
 
 use super::member::{Inventory, Measured, Member, RESERVE_FILE_BYTES};
 use super::probe::{Content, Found, Probe, probe};
-use super::{Access, DiskId, Pool};
-use crate::disk::label::{Label, Manifest};
-use crate::disk::names::{RESERVE, SegmentFile, is_leftover};
-use crate::disk::{Disk, Site};
-use crate::report::{DiskState, ErrorCounts};
-
-/// A disk with a fault is tried again after this, doubled up to four times if it keeps failing.
-const RETRY: Duration = Duration::from_secs(2);
-
-/// One path of the config.
-pub struct Watched {
-    pub site: Arc<Site>,
-    finding: Finding,
-    /// When the finding last changed, or the member was first seen with a fault.
-    since: Option<Instant>,
-    retries: u32,
-    /// Since when its disk has not been online.
-    pub down_since: Option<Instant>,
-}
-
-enum Finding {
-    Member(Arc<Member>),
-    /// Nothing, on this mount point.
-    Nothing(PathBuf),
-    Unusable(DiskState, String),
-}
-
-impl Watched {
-    pub fn new(site: Arc<Site>) -> Watched {
-        Watched {
-            site,
-            finding: Finding::Unusable(DiskState::Missing, "not probed yet".into()),
-            since: None,
-            retries: 0,
-            down_since: None,
-        }
-    }
-
-    pub fn member(&self) -> Option<&Arc<Member>> {
-        match &self.finding {
-            Finding::Member(member) => Some(member),
-            _ => None,
-        }
-    }
-
-    /// The mount point that the path is on, if there is nothing at it.
-    pub fn empty_on(&self) -> Option<&Path> {
-        match &self.finding {
-            Finding::Nothing(mount_point) => Some(mount_point),
-            _ => None,
-        }
-    }
-
-    fn set(&mut self, finding: Finding) {
-        let same = matches!((&self.finding, &finding), (Finding::Nothing(a), Finding::Nothing(b)) if a == b);
-        if !same {
-            self.since = None;
-        }
-        self.finding = finding;
-    }
-
-    /// Whether things have been as they are for `delay`, counted from the first asking.
-    fn has_lasted(&mut self, delay: Duration) -> bool {
-        self.since.get_or_insert_with(Instant::now).elapsed() >= delay
-    }
-
-    /// The state of a path that has, or is meant for, disk `id`, or else is a spare. Whether a
-    /// disk lacks packets is not considered.
-    pub fn state(&self, manifest: &Manifest, id: Option<DiskId>) -> (DiskState, String) {
-        let mount_point = match &self.finding {
-            Finding::Nothing(mount_point) => mount_point,
-            Finding::Unusable(state, detail) => return (*state, detail.clone()),
-            Finding::Member(member) => return member.state(),
-        };
-        let unmounted = manifest.unmounted(self.site.path(), mount_point);
-        let own = id.and_then(|id| manifest.disk(id));
-        match unmounted.or(own.map(|disk| disk.place.mount_point())) {
-            Some(expected) if expected == mount_point => {
-                (DiskState::Blank, "it is empty or absent".into())
-            }
-            Some(expected) => (
-                DiskState::Missing,
-                format!("its drive belongs on the mount point {expected:?}; mount it there"),
-            ),
-            None => (
-                DiskState::Spare,
-                format!("it is on the mount point {mount_point:?}"),
-            ),
-        }
-    }
-}
-
-/// The disk that each path has, or is meant for. A path without one is a spare.
-pub fn assign(watched: &[Watched], manifest: &Manifest) -> Vec<Option<DiskId>> {
-    let mut ids: Vec<_> = watched.iter().map(|w| w.member().map(|m| m.id)).collect();
-    let vacant = |ids: &[Option<DiskId>], id| !ids.contains(&Some(id));
-    // By recorded path first, then by mount point, then in order.
-    for round in 0..3 {
-        for (at, path) in watched.iter().enumerate() {
-            if ids[at].is_some() {
-                continue;
-            }
-            let fits = manifest.disks.iter().find(|disk| {
-                vacant(&ids, disk.id)
-                    && match round {
-                        0 => disk.place.path() == path.site.path(),
-                        1 => path.state(manifest, Some(disk.id)).0 == DiskState::Blank,
-                        _ => true,
-                    }
-            });
-            ids[at] = fits.map(|disk| disk.id);
-        }
-    }
-    ids
-}
+use super::watched::{Finding, Watched};
+use super::{Access, Pool};
+use crate::disk::names::{RESERVE, SegmentFile};
+use crate::report::DiskState;
 
 impl Pool {
     /// Brings what is known of the disks up to date. Writes nothing.
@@ -239,7 +127,7 @@ impl Pool {
     }
 
     /// Makes a disk a member, and compares its files with the segments.
-    fn attach(&self, found: Found, mount_point: PathBuf) -> Finding {
+    pub(super) fn attach(&self, found: Found, mount_point: PathBuf) -> Finding {
         if let Some(twin) = self.member(found.id) {
             let why = format!("it is the same disk as {:?}", twin.disk.path());
             return Finding::Unusable(DiskState::Foreign, why);
@@ -303,74 +191,6 @@ impl Pool {
         *member.gaps.lock() = gaps;
     }
 
-    /// Tries faulted disks again, labels blank ones if `rebuild`, and has all that are usable
-    /// join. With `at_once`, nothing waits for its delay.
-    pub fn admit(&self, at_once: bool, rebuild: bool) {
-        let watched = &mut *self.watched.lock();
-        let mut retries = Vec::new();
-        for path in watched.iter_mut() {
-            let faulted = path.member().is_some_and(|m| m.disk.fault().is_some());
-            let due = faulted && (at_once || path.has_lasted(RETRY * (1 << path.retries.min(4))));
-            let probe = due.then(|| probe(&self.machine, &path.site).wait());
-            let probe = probe.filter(Result::is_ok);
-            if probe.is_some() {
-                path.retries += 1;
-                self.vacate(path);
-            }
-            retries.push(probe);
-        }
-        self.take_in(watched, retries);
-        let readable = |id| self.member_is(id, |member| member.disk.fault().is_none());
-        // While the pool cannot be decoded, a blank path is kept free for its disk's return.
-        if rebuild
-            && self.access != Access::ReadOnly
-            && !self.needs_force()
-            && self.layouts().iter().all(|l| l.decodable_from(readable))
-        {
-            let delay = if at_once {
-                Duration::ZERO
-            } else {
-                self.settings().repair_delay
-            };
-            self.adopt_blanks(watched, delay);
-        }
-        if let Err(error) = self.join() {
-            log::warn!("the pool cannot be written: {error}");
-        }
-        self.record_spares(watched);
-    }
-
-    fn adopt_blanks(&self, watched: &mut [Watched], delay: Duration) {
-        let manifest = self.manifest.lock().current.clone();
-        for (id, path) in assign(watched, &manifest).into_iter().zip(watched) {
-            let unlabelled = path.member().is_some_and(|m| m.serial.is_none());
-            let blank = path.state(&manifest, id).0 == DiskState::Blank;
-            if let Some(id) = id.filter(|&id| manifest.needs(id))
-                && (blank || unlabelled)
-                && path.has_lasted(delay)
-            {
-                // A failure shows in the path's state.
-                let _ = self.label(path, id);
-            }
-        }
-    }
-
-    /// Makes what is at a path disk `id`: a blank directory, or a member whose label is lost.
-    pub(super) fn label(&self, path: &mut Watched, id: DiskId) -> io::Result<()> {
-        let blank_on = path.empty_on().map(Path::to_owned);
-        self.vacate(path);
-        path.retries = 0;
-        match self.adopt(&path.site, id, blank_on) {
-            Ok(finding) => path.set(finding),
-            Err(error) => {
-                let why = format!("it cannot be labelled: {error}");
-                path.set(Finding::Unusable(DiskState::Faulted, why));
-                return Err(error);
-            }
-        }
-        Ok(())
-    }
-
     /// Lets go of what is at a path. The next look finds it again.
     pub(super) fn vacate(&self, path: &mut Watched) {
         self.detach(
@@ -389,83 +209,5 @@ impl Pool {
         self.take_in(&mut new, vec![Some(probed)]);
         watched.extend(new);
         watched.len() - 1
-    }
-
-    /// Labels a directory as disk `id`: a blank one on `blank_on`, or else one of ours whose
-    /// label is lost. Its files are first marked, so that repair verifies them.
-    fn adopt(
-        &self,
-        site: &Arc<Site>,
-        id: DiskId,
-        blank_on: Option<PathBuf>,
-    ) -> io::Result<Finding> {
-        log::info!("labelling disk {:?}", site.path());
-        let label = Label {
-            disk: id,
-            serial: self.machine.random(),
-            ..self.manifest.lock().saved.clone()
-        };
-        let blank = blank_on.is_some();
-        let (machine, owner, written) = (self.machine.clone(), site.clone(), label.clone());
-        let job = site.submit(move |pulse| {
-            let path: &Path = owner.path();
-            let changed = || io::Error::other("it changed meanwhile");
-            let mount_point = machine.mount_point(path)?;
-            if blank_on.is_some_and(|expected| expected != mount_point) {
-                return Err(changed());
-            }
-            let store = machine.open(path, blank)?;
-            store.lock(true)?;
-            let names = store.list()?;
-            let files = names.iter().filter_map(|name| SegmentFile::parse(name));
-            let files: Vec<_> = files
-                .filter(|f| (f.pool, f.disk) == (written.pool, id))
-                .collect();
-
-            let ours = Label::load(&*store).is_ok_and(|l| l.is_ok_and(|l| l.pool == written.pool));
-            if (blank && !names.iter().all(|name| is_leftover(name)))
-                || (!blank && files.is_empty() && !ours)
-            {
-                return Err(changed());
-            }
-            for file in files {
-                pulse.beat()?;
-                store.writer(
-                    &SegmentFile {
-                        marker: true,
-                        ..file
-                    }
-                    .name(),
-                    true,
-                )?;
-            }
-            store.sync_dir()?;
-            written.store(&*store)?;
-            Ok((Disk::new(owner.clone(), store), mount_point))
-        });
-        let (disk, mount_point) = job.wait()?;
-        if let Some(record) = self.manifest.lock().current.disk_mut(id) {
-            record.serial = label.serial;
-            if blank {
-                record.errors = ErrorCounts::default();
-            }
-        }
-        let found = Found {
-            disk,
-            pool: self.id,
-            id,
-            label: Some(label),
-        };
-        Ok(self.attach(found, mount_point))
-    }
-
-    /// One round of the watch that a mounted pool keeps.
-    pub fn tend(&self) {
-        self.cache.lock().age();
-        let auto_repair = self.settings().auto_repair;
-        self.admit(false, auto_repair);
-        if auto_repair {
-            self.use_spares(self.settings().spare_delay);
-        }
     }
 }
