@@ -16,8 +16,8 @@ work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT
 root=$work/root
 install -Ds "$FRFS" "$root/usr/bin/frfs"
-install -Dt "$root/usr/sbin" "$repo/scripts/umount.fuse.frfs"
-install -Dm644 -t "$root/usr/lib/systemd/system" "$repo"/config/systemd/*
+install -Dt "$root/usr/sbin" "$repo/scripts/package/umount.fuse.frfs"
+install -Dm644 -t "$root/usr/lib/systemd/system" "$repo"/scripts/package/frfs*
 install -Dm644 -t "$root/usr/share/doc/frfs" "$repo/README.md" "$repo"/LICENSE-*
 install -Dm644 -t "$root/usr/share/doc/frfs/docs" "$repo"/docs/*
 install -Dm644 -t "$root/usr/share/doc/frfs/config" "$repo"/config/*.toml

@@ -37,7 +37,7 @@ chmod +x target/with-path
 
 cargo fmt --check
 cargo clippy --locked --all-targets -- -D warnings
-shellcheck -x scripts/*.sh scripts/umount.* tests/data/*.sh .ci/run
+shellcheck -x scripts/*.sh scripts/package/umount.* tests/data/*.sh .ci/run
 cargo test --locked "$@"
 
 # The codec must also work on a processor without AVX2.

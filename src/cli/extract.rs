@@ -11,7 +11,8 @@ use std::path::{Path, PathBuf};
 use rustix::fs::{self as sys, AtFlags, CWD, FileType, Mode, Timespec, Timestamps};
 
 use super::pool::Pool;
-use super::{Exit, printable, show, size};
+use super::{Exit, absolute, printable, show, size};
+use crate::config::physical;
 use crate::fs::{Ino, ROOT, Stat, Time};
 use crate::report::path_text;
 use crate::{Error, Fs, Result};
@@ -50,15 +51,17 @@ struct Extraction {
 
 pub fn run(args: &Args, json: bool) -> Result<Exit> {
     let to = &args.to;
-    let physical =
-        |path: &Path| crate::config::physical(&std::path::absolute(path).unwrap_or_default());
-    if to
-        .read_dir()
-        .is_ok_and(|mut entries| entries.any(|e| e.is_ok_and(|e| e.file_name() != "lost+found")))
-        || args
-            .disks
-            .iter()
-            .any(|disk| physical(to).starts_with(physical(disk)))
+    let place = physical(&absolute(to)?);
+    let disks = args
+        .disks
+        .iter()
+        .map(|disk| absolute(disk))
+        .collect::<Result<Vec<_>>>()?;
+    let has_content = |mut entries: std::fs::ReadDir| {
+        entries.any(|e| e.is_ok_and(|e| e.file_name() != "lost+found"))
+    };
+    if to.read_dir().is_ok_and(has_content)
+        || disks.iter().any(|disk| place.starts_with(physical(disk)))
     {
         return Err(Error::Usage(format!(
             "{to:?} must be an empty directory outside the disks"
@@ -72,7 +75,7 @@ pub fn run(args: &Args, json: bool) -> Result<Exit> {
     let mut extraction = Extraction {
         fs,
         bar,
-        to: physical(to),
+        to: place,
         placed: BTreeMap::new(),
         report: Report::default(),
     };

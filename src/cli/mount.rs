@@ -95,7 +95,7 @@ fn check_mount_point(dir: &Path, config: &Config) -> Result<PathBuf> {
         log::warn!("clearing the mount that a dead daemon left at {dir:?}");
         mount.unmount(true)?;
     }
-    let point = physical(&std::path::absolute(dir).unwrap_or_default());
+    let point = physical(&super::absolute(dir)?);
     let overlaps = |disk: &&PathBuf| {
         let disk = physical(disk);
         point.starts_with(&disk) || disk.starts_with(&point)

@@ -6,6 +6,7 @@ use super::pool::Pool;
 use super::{Exit, absolute, health};
 use crate::config::{self, physical};
 use crate::control::Request;
+use crate::fuse::Options;
 use crate::report::{Status, path_text};
 use crate::{Access, Config, Error, Result};
 
@@ -24,7 +25,7 @@ pub fn run(args: &Args, json: bool) -> Result<Exit> {
     let path = match &pool {
         Pool::Mounted(mount) if args.pool.is_dir() => {
             let reshaped: Option<PathBuf> = pool.ask(Request::NewConfig)?;
-            reshaped.unwrap_or(mount.config())
+            reshaped.unwrap_or(Options::config_of(&mount.source))
         }
         _ => args.pool.clone(),
     };

@@ -72,15 +72,6 @@ impl Mount {
         Mount::all().into_iter().rfind(|mount| mount.point == point)
     }
 
-    /// The config that it was mounted with.
-    pub fn config(&self) -> PathBuf {
-        self.source
-            .to_string_lossy()
-            .replace("%2c", ",")
-            .replace("%5c", "\\")
-            .into()
-    }
-
     /// With `lazily`, detaches the mount even if it is in use.
     pub fn unmount(&self, lazily: bool) -> Result<()> {
         let flags = if lazily {

@@ -260,7 +260,7 @@ impl Store for Dir {
 
     fn read_quickly(&self, name: &str, offset: u64, len: usize, take: &mut dyn FnMut(&[u8])) {
         if let Some(file) = self.is_local.then(|| self.open_reader(name)).flatten() {
-            ring::read(&file, offset, len, take);
+            ring::read(file, offset, len, take);
         }
     }
 

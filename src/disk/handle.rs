@@ -6,8 +6,8 @@ use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
 
+use super::label::ErrorRecord;
 use super::{Pending, Pulse, Site, Store, is_full};
-use crate::report::ErrorCounts;
 
 /// Why a disk is no longer written.
 #[derive(Clone, Debug, PartialEq)]
@@ -28,7 +28,7 @@ pub struct Disk {
     store: Option<Arc<dyn Store>>,
     fault: OnceLock<Fault>,
     /// Errors that the manifest does not count yet.
-    errors: Mutex<ErrorCounts>,
+    errors: Mutex<ErrorRecord>,
 }
 
 /// Work that a [`Disk`] is doing.
@@ -80,7 +80,7 @@ impl Disk {
         });
     }
 
-    pub fn errors(&self) -> parking_lot::MutexGuard<'_, ErrorCounts> {
+    pub fn errors(&self) -> parking_lot::MutexGuard<'_, ErrorRecord> {
         self.errors.lock()
     }
 

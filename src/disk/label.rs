@@ -11,7 +11,6 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::names::{LABEL, NEW_LABEL};
 use super::{BLOCK_BYTES, Buf, Store};
-use crate::report::{ErrorCounts, LastScrub};
 
 const MAGIC: &[u8; 8] = b"FRFSLABL";
 const FORMAT_VERSION: u32 = 1;
@@ -98,7 +97,7 @@ pub struct Manifest {
     pub journals: Vec<JournalRecord>,
     /// Where spares have been seen, so that one whose drive is not mounted is not written.
     pub spares: Vec<Place>,
-    pub last_scrub: Option<LastScrub>,
+    pub last_scrub: Option<ScrubRecord>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -108,7 +107,22 @@ pub struct DiskRecord {
     pub place: Place,
     /// Segments that went on without the disk. Its copies may be of full length, yet have holes.
     pub suspects: BTreeSet<SegmentId>,
-    pub errors: ErrorCounts,
+    pub errors: ErrorRecord,
+}
+
+// These two mirror types of `report`, so that a new JSON field cannot change the format.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct ErrorRecord {
+    pub read: u64,
+    pub write: u64,
+    pub checksum: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct ScrubRecord {
+    pub finished_at: u64,
+    pub errors_found: u64,
+    pub errors_fixed: u64,
 }
 
 /// Where a directory was last seen.
@@ -171,7 +185,7 @@ impl DiskRecord {
             serial,
             place,
             suspects: BTreeSet::new(),
-            errors: ErrorCounts::default(),
+            errors: ErrorRecord::default(),
         }
     }
 }

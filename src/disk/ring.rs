@@ -6,6 +6,7 @@ use std::cell::RefCell;
 use std::fs::File;
 
 use std::os::fd::AsRawFd;
+use std::sync::Arc;
 use std::time::Duration;
 
 use io_uring::{IoUring, opcode, types};
@@ -17,9 +18,10 @@ const PATIENCE: Duration = Duration::from_millis(100);
 
 struct Ring {
     uring: IoUring,
-    /// The kernel's while `in_flight`, and then never freed.
+    /// The kernel's while a read is in flight, and then never freed.
     buf: Buf,
-    in_flight: bool,
+    /// The file being read, which keeps its descriptor from being reused.
+    in_flight: Option<Arc<File>>,
 }
 
 thread_local! {
@@ -28,7 +30,7 @@ thread_local! {
 }
 
 /// Reads `len` bytes and shows them to `take`, or gives up.
-pub fn read(file: &File, offset: u64, len: usize, take: &mut dyn FnMut(&[u8])) {
+pub fn read(file: Arc<File>, offset: u64, len: usize, take: &mut dyn FnMut(&[u8])) {
     RING.with_borrow_mut(|ring| ring.as_mut()?.read(file, offset, len).map(take));
 }
 
@@ -44,7 +46,7 @@ impl Ring {
         Some(Ring {
             uring,
             buf: Buf::scratch(QUICK_READ_BYTES),
-            in_flight: false,
+            in_flight: None,
         })
     }
 
@@ -54,27 +56,27 @@ impl Ring {
         let _ = (self.uring.submitter())
             .submit_with_args(1, &types::SubmitArgs::new().timespec(&patience));
         let result = self.uring.completion().next()?.result();
-        self.in_flight = false;
+        self.in_flight = None;
         Some(result)
     }
 
-    fn read(&mut self, file: &File, offset: u64, len: usize) -> Option<&[u8]> {
-        if self.in_flight {
+    fn read(&mut self, file: Arc<File>, offset: u64, len: usize) -> Option<&[u8]> {
+        if self.in_flight.is_some() {
             self.reap(Duration::ZERO)?;
         }
         let buf = self.buf.get_mut(..len)?.as_mut_ptr();
         let entry = opcode::Read::new(types::Fd(file.as_raw_fd()), buf, len as u32);
-        // SAFETY: the buffer has `len` bytes, and is neither touched nor freed until `reap` has
-        // seen the completion. A read only changes the buffer, whatever descriptor it meets.
+        // SAFETY: the buffer has `len` bytes. It is neither touched nor freed, and the file stays
+        // open, until `reap` has seen the completion.
         unsafe { self.uring.submission().push(&entry.offset(offset).build()) }.ok()?;
-        self.in_flight = true;
+        self.in_flight = Some(file);
         (self.reap(PATIENCE)? == len as i32).then(|| &self.buf[..len])
     }
 }
 
 impl Drop for Ring {
     fn drop(&mut self) {
-        if self.in_flight {
+        if self.in_flight.is_some() {
             std::mem::forget(std::mem::replace(&mut self.buf, Buf::scratch(0)));
         }
     }

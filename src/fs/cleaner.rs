@@ -9,7 +9,7 @@ use std::io;
 use super::Fs;
 use super::space::FLUSH_BYTES;
 use super::streams;
-use crate::pool::{SegmentId, SegmentUse};
+use crate::pool::{Origin, SegmentId, SegmentUse};
 use crate::tree::{Cursor, Extent, Ino};
 
 const CHUNK_BYTES: u64 = 4 << 20;
@@ -124,7 +124,10 @@ impl Fs {
         };
         let mut candidates: Vec<_> = (segments.iter())
             .filter(|segment| !cleaning.unreadable.contains_key(&segment.id))
-            .map(|segment| (segment, tree.live_in(segment.id).min(segment.bytes)))
+            .map(|segment| {
+                let moved = streams::moved_bytes(tree.live_in(segment.id), self.pool.row_bytes());
+                (segment, moved.min(segment.bytes))
+            })
             .filter(|&(segment, live)| is_due(segment, live))
             .collect();
         candidates.sort_by_key(|&(s, live)| (!s.ailing, live * 1024 / s.bytes.max(1)));
@@ -178,8 +181,14 @@ impl Fs {
                 .collect();
             for part in parts {
                 let data = &bytes[(part.offset - old.offset) as usize..][..part.len as usize];
-                self.place(&mut state.tree, stream, *ino, part.offset, data);
-                state.tree.moves = true;
+                self.place(
+                    &mut state.tree,
+                    stream,
+                    *ino,
+                    part.offset,
+                    data,
+                    Origin::Moved,
+                );
             }
         }
         drop(state);

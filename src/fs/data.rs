@@ -6,7 +6,7 @@ use rustix::io::Errno;
 
 use super::space::METADATA_BYTES;
 use super::{Fs, Ino, Time, ensure, inode, xattr};
-use crate::pool::Stream;
+use crate::pool::{Origin, Stream};
 use crate::tree::{Body, Extents, MAX_FILE_BYTES, Record, Tree};
 
 /// The most that one call copies.
@@ -81,7 +81,7 @@ impl Fs {
             if len > 0 {
                 let size = inode(&state.tree, ino)?.attr.size;
                 let stream = state.streams.for_write(ino, size, offset, len);
-                self.place(&mut state.tree, stream, ino, offset, data);
+                self.place(&mut state.tree, stream, ino, offset, data, Origin::New);
                 modified(&mut state.tree, ino, end);
             }
             Ok(())
@@ -96,8 +96,9 @@ impl Fs {
         ino: Ino,
         mut offset: u64,
         data: &[u8],
+        origin: Origin,
     ) {
-        for (address, len) in self.pool.append(stream, data) {
+        for (address, len) in self.pool.append(stream, data, origin) {
             tree.change(Record::Extent {
                 ino,
                 offset,

@@ -29,6 +29,7 @@ use std::sync::Arc;
 use parking_lot::{Mutex, RwLock};
 use rustix::io::Errno;
 
+pub(crate) use acl::ACCESS as ACCESS_ACL;
 pub use attr::{SetAttr, Stat};
 pub use names::{NewNode, Rename};
 pub use space::FsStats;

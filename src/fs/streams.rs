@@ -53,6 +53,15 @@ pub fn for_moved(ino: Ino, file_bytes: u64, len: u32) -> Stream {
     }
 }
 
+/// What the live bytes of a segment take once they are moved. Those that may get a segment of
+/// their own are padded again, so their padding is nothing that cleaning could win.
+pub fn moved_bytes(live_bytes: u64, row_bytes: u64) -> u64 {
+    match live_bytes >= LARGE_WRITE_BYTES {
+        true => live_bytes.next_multiple_of(row_bytes),
+        false => live_bytes,
+    }
+}
+
 pub fn is_own(stream: Stream) -> bool {
     stream != SHARED && stream != MOVED
 }

@@ -20,7 +20,7 @@ use fuser::{
 use parking_lot::Mutex;
 
 use super::convert::{attr, caller_is_in, errno, kind, time};
-use crate::fs::{Fs, NAME_MAX, NewNode, Rename, SetAttr, Stat};
+use crate::fs::{ACCESS_ACL, Fs, NAME_MAX, NewNode, Rename, SetAttr, Stat};
 
 /// Every change comes through the kernel, so what it has cached stays right.
 const TTL: Duration = Duration::from_secs(3600);
@@ -128,9 +128,7 @@ impl Handlers {
     ) -> io::Result<()> {
         self.0.set_xattr(ino, name, value, flags)?;
         let stat = self.0.stat(ino)?;
-        if name == b"system.posix_acl_access"
-            && stat.mode & libc::S_ISGID != 0
-            && !caller_is_in(request, stat.gid)
+        if name == ACCESS_ACL && stat.mode & libc::S_ISGID != 0 && !caller_is_in(request, stat.gid)
         {
             let mode = Some(stat.mode & !libc::S_ISGID);
             self.0.set_attr(

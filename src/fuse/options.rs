@@ -1,6 +1,6 @@
 //! The options of `mount -o`.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use fuser::{MountOption as O, SessionACL};
 
@@ -82,5 +82,14 @@ impl Options {
     pub fn source_name(config: &Path) -> String {
         let config = config.canonicalize().unwrap_or_else(|_| config.to_owned());
         path_text(&config).replace('\\', "%5c").replace(',', "%2c")
+    }
+
+    /// The config that has this source name.
+    pub fn config_of(source: &Path) -> PathBuf {
+        source
+            .to_string_lossy()
+            .replace("%2c", ",")
+            .replace("%5c", "\\")
+            .into()
     }
 }

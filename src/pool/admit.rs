@@ -3,10 +3,11 @@
 use super::probe::{Found, probe};
 use super::watched::{Finding, Watched, assign};
 use super::{Access, DiskId, Pool};
+use crate::disk::label::ErrorRecord;
 use crate::disk::label::Label;
 use crate::disk::names::{SegmentFile, is_leftover};
 use crate::disk::{Disk, Site};
-use crate::report::{DiskState, ErrorCounts};
+use crate::report::DiskState;
 use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -132,7 +133,7 @@ impl Pool {
                     true,
                 )?;
             }
-            store.sync_dir()?;
+            // This syncs the markers too, and no manifest trusts the label before it returns.
             written.store(&*store)?;
             Ok((Disk::new(owner.clone(), store), mount_point))
         });
@@ -140,7 +141,7 @@ impl Pool {
         if let Some(record) = self.manifest.lock().current.disk_mut(id) {
             record.serial = label.serial;
             if blank {
-                record.errors = ErrorCounts::default();
+                record.errors = ErrorRecord::default();
             }
         }
         let found = Found {
@@ -150,15 +151,5 @@ impl Pool {
             label: Some(label),
         };
         Ok(self.attach(found, mount_point))
-    }
-
-    /// One round of the watch that a mounted pool keeps.
-    pub fn tend(&self) {
-        self.cache.lock().age();
-        let auto_repair = self.settings().auto_repair;
-        self.admit(false, auto_repair);
-        if auto_repair {
-            self.use_spares(self.settings().spare_delay);
-        }
     }
 }

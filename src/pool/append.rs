@@ -20,6 +20,13 @@ const MAX_STRIPE_BLOCKS: usize = 1024;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Stream(pub u64);
 
+/// Whether appended data is new, or is a copy of what is durable elsewhere and will replace it.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Origin {
+    New,
+    Moved,
+}
+
 #[derive(Default)]
 pub struct Table {
     /// Every segment that the disks must have, journals too.
@@ -92,7 +99,7 @@ impl Pool {
 
     /// Appends to a stream, and returns the address and length of each part. The pool must have
     /// been writable at some time.
-    pub fn append(&self, stream: Stream, mut data: &[u8]) -> Vec<(Address, u32)> {
+    pub fn append(&self, stream: Stream, mut data: &[u8], origin: Origin) -> Vec<(Address, u32)> {
         let mut table = self.table.lock();
         let mut parts = Vec::new();
         while !data.is_empty() {
@@ -108,7 +115,12 @@ impl Pool {
             table.grew(&segment, taken as u64);
             parts.push((address, taken as u32));
             data = &data[taken..];
-            if content.tail_bytes as u64 == segment.offset_of(depth) {
+            if origin == Origin::Moved {
+                content.promised_bytes = segment.len(&content);
+            }
+            // A short stripe may have reached the limit already.
+            if content.tail_bytes as u64 == segment.offset_of(depth) || content.rows() >= limit_rows
+            {
                 table.close_tail(&segment, &mut content);
             }
             if content.rows() >= limit_rows {

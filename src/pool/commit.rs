@@ -37,8 +37,6 @@ pub struct Changes {
     pub dead: Vec<SegmentId>,
     /// Whether it has deleted data, which must be possible whatever else has filled a disk.
     pub deletes: bool,
-    /// Whether it has moved data that was durable already, which must lose no redundancy.
-    pub moves: bool,
 }
 
 impl Pool {
@@ -51,7 +49,7 @@ impl Pool {
         let mut commit = table.staged.take().unwrap_or_default();
         commit.records.extend(records);
         commit.deletes |= changes.deletes;
-        commit.moves |= changes.moves;
+
         if std::mem::take(&mut table.restate) {
             for (_, segment, _) in table.streams.clone() {
                 table.close_tail(&segment, &mut segment.content());
@@ -91,10 +89,7 @@ impl Pool {
         let writing = &mut *self.writing.lock();
         self.write_commit(writing)?;
         let (needs, deletes): (Vec<_>, _) = match &self.table.lock().staged {
-            Some(commit) => (
-                commit.needs.values().cloned().collect(),
-                commit.deletes && !commit.moves,
-            ),
+            Some(commit) => (commit.needs.values().cloned().collect(), commit.deletes),
             None => (Vec::new(), false),
         };
         if !needs.is_empty() {
@@ -183,7 +178,7 @@ impl Pool {
         let create = |member: &Arc<Member>| {
             let (owner, name) = (member.clone(), member.file(journal.id, false));
             member.disk.write(move |store, _| {
-                with_reserve(&owner, store, || store.writer(&name, true)?.sync())?;
+                with_reserve(&owner, store, || store.writer(&name, true))?;
                 store.sync_dir()
             })
         };

@@ -35,6 +35,11 @@ struct Batch {
 }
 
 impl Batch {
+    /// Whether it takes over bytes that were acknowledged, which must lose no redundancy.
+    fn holds_promised_bytes(&self) -> bool {
+        self.segment.content().promised_bytes > self.segment.offset_of(self.stripes[0].rows.first)
+    }
+
     fn is_for(&self, member: &Member) -> bool {
         self.segment.layout.slot_of(member.id).is_some() && member.gap(self.segment.id).is_none()
     }
@@ -114,7 +119,7 @@ impl Pool {
     /// Either all the closed stripes of `segments` become durable, or nothing changes.
     pub(super) fn write_stripes(
         &self,
-        _: &mut Writing,
+        writing: &mut Writing,
         segments: &[Arc<Segment>],
         load: Load,
     ) -> io::Result<()> {
@@ -130,6 +135,13 @@ impl Pool {
             return Ok(());
         }
         self.require_quorum()?;
+        let short = self.still_short(writing);
+        if batches
+            .iter()
+            .any(|b| short.contains(&b.segment.id) && b.holds_promised_bytes())
+        {
+            return Err(Errno::NOSPC.into());
+        }
         let mut jobs = Vec::new();
         for member in self.members_where(Member::is_joined) {
             let its: Vec<_> = batches
@@ -158,7 +170,10 @@ impl Pool {
         match (full, batches.iter().all(decodable)) {
             (false, true) => {}
             (false, false) => return Err(Errno::IO.into()),
-            (true, true) if load == Load::BeforeDeleting => {
+            (true, true)
+                if load == Load::BeforeDeleting
+                    && !batches.iter().any(Batch::holds_promised_bytes) =>
+            {
                 log::warn!("a full disk is left stale, so that files can be deleted");
                 self.left_short
                     .lock()
@@ -170,6 +185,15 @@ impl Pool {
             self.advance(batch, |disk| written.contains(&(batch.segment.id, disk)));
         }
         Ok(())
+    }
+
+    /// The segments that went on without a full disk, and have not been made whole since.
+    pub(super) fn still_short(&self, _: &mut Writing) -> BTreeSet<super::SegmentId> {
+        let mut short = self.left_short.lock().clone();
+        let lacks = |id| move |member: &Member| member.is_usable() && member.gap(id).is_some();
+        short.retain(|&id| self.segment(id).is_some() && !self.members_where(lacks(id)).is_empty());
+        self.left_short.lock().clone_from(&short);
+        short
     }
 
     /// Counts a batch as durable, and notes the disks that lack it.

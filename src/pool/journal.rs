@@ -43,7 +43,6 @@ pub struct Commit {
     /// The segments whose new stripes it names.
     pub needs: BTreeMap<SegmentId, Arc<Segment>>,
     pub deletes: bool,
-    pub moves: bool,
 }
 
 impl Commit {
@@ -66,6 +65,7 @@ impl Commit {
         if offset < content.tail_bytes {
             let mut bytes = vec![0; content.tail_bytes - offset];
             content.read_tail(offset, &mut bytes);
+            content.promised_bytes = segment.len(content);
             self.segments
                 .push(SegmentRecord::Tail { id, offset, bytes });
         }

@@ -30,7 +30,7 @@ pub struct Member {
     /// `None` if its label is lost, or is not that of the directory which the manifest names.
     /// Its files then prove nothing by their length.
     pub serial: Option<u64>,
-    /// Whether it had a label from our history, and so would know of a newer one.
+    /// Whether it had a label at all.
     pub labelled: bool,
     pub joined: AtomicBool,
     /// Held by the disk's threads while they write or spend the reserve file.

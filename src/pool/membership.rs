@@ -72,7 +72,8 @@ impl Pool {
 
     /// Whether the disks that are absent could have been written without those that are here.
     pub fn needs_force(&self) -> bool {
-        let absent = |id| !self.member_is(id, |member| member.labelled);
+        // A directory that has been replaced, or has lost its label, would not know of it.
+        let absent = |id| !self.member_is(id, |member| member.serial.is_some());
         !self.has_term()
             && self.manifest.lock().forced.is_none()
             // One layout is enough: the absent disks may have finished a reshape, or cancelled it.

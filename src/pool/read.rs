@@ -34,7 +34,7 @@ struct Piece<'a> {
     out: &'a mut [u8],
 }
 
-enum Plan {
+enum Fetching {
     Direct(Box<Gather>),
     Prefetched(Arc<Fetch>),
 }
@@ -71,8 +71,8 @@ impl Pool {
             // Several pieces are better read side by side, by the disks' threads.
             let alone = filled.len() == 1 && pieces.len() == 1;
             for piece in pieces {
-                let plan = match self.prefetched(&piece.segment, piece.stripe, sequential) {
-                    Some(fetch) => Plan::Prefetched(fetch),
+                let fetching = match self.prefetched(&piece.segment, piece.stripe, sequential) {
+                    Some(fetch) => Fetching::Prefetched(fetch),
                     None => {
                         let mut gather = piece.gather();
                         if alone
@@ -81,27 +81,27 @@ impl Pool {
                             continue;
                         }
                         gather.start(self);
-                        Plan::Direct(gather)
+                        Fetching::Direct(gather)
                     }
                 };
-                in_flight.push_back((piece, plan));
+                in_flight.push_back((piece, fetching));
                 if in_flight.len() > MAX_IN_FLIGHT
-                    && let Some((piece, plan)) = in_flight.pop_front()
+                    && let Some((piece, fetching)) = in_flight.pop_front()
                 {
-                    self.finish_piece(piece, plan, &mut filled);
+                    self.finish_piece(piece, fetching, &mut filled);
                 }
             }
         }
-        for (piece, plan) in in_flight {
-            self.finish_piece(piece, plan, &mut filled);
+        for (piece, fetching) in in_flight {
+            self.finish_piece(piece, fetching, &mut filled);
         }
         filled
     }
 
-    fn finish_piece(&self, piece: Piece, plan: Plan, filled: &mut [bool]) {
-        let mut gather = match plan {
-            Plan::Direct(gather) => gather,
-            Plan::Prefetched(fetch) => {
+    fn finish_piece(&self, piece: Piece, fetching: Fetching, filled: &mut [bool]) {
+        let mut gather = match fetching {
+            Fetching::Direct(gather) => gather,
+            Fetching::Prefetched(fetch) => {
                 if fetch
                     .wait(self)
                     .copy_out(piece.shard, piece.offset, piece.out)

@@ -105,7 +105,6 @@ impl Target {
             if let Some(marker) = &marker {
                 file.truncate(file_bytes)?;
                 file.sync()?;
-                store.sync_dir()?;
                 store.remove(marker)?;
             } else {
                 file.sync()?;
@@ -174,22 +173,19 @@ impl Pool {
 
     /// Fills the gaps that a deletion was allowed to leave on a full disk, or fails with `ENOSPC`.
     pub fn restore_margin(&self) -> std::io::Result<()> {
-        let short = self.left_short.lock().clone();
-        if short.is_empty() {
-            return Ok(());
-        }
-        self.remove_retired();
-        let _repairing = self.repairing.lock();
-        for id in short {
-            while let Some(segment) = self.segment(id).filter(|s| !self.targets_of(s).is_empty()) {
-                let targets = self.targets_of(&segment);
-                let count = targets.len();
-                let rebuilt = self.rebuild(&segment, targets, None, &mut Tally::default());
-                if self.settle(&mut self.writing.lock(), &segment, &rebuilt) < count {
-                    return Err(rustix::io::Errno::NOSPC.into());
-                }
+        while !self.left_short.lock().is_empty() {
+            self.remove_retired();
+            let short = self.still_short(&mut self.writing.lock());
+            let Some(segment) = short.first().and_then(|&id| self.segment(id)) else {
+                continue;
+            };
+            let _repairing = self.repairing.lock();
+            let targets = self.targets_of(&segment);
+            let count = targets.len();
+            let rebuilt = self.rebuild(&segment, targets, None, &mut Tally::default());
+            if self.settle(&mut self.writing.lock(), &segment, &rebuilt) < count {
+                return Err(rustix::io::Errno::NOSPC.into());
             }
-            self.left_short.lock().remove(&id);
         }
         Ok(())
     }

@@ -1,11 +1,7 @@
 //! Changing the layout. The pool's user moves the data; this takes disks in and lets them go.
 //!
-//! Each step is a manifest of its own, so a crash between any two leaves a pool that can go on:
-//!
-//! 1. The new disks are recorded, then labelled. No layout has them yet.
-//! 2. The new layout is added. From here, writing needs a quorum of both.
-//! 3. The old layout is dropped, once no segment has it.
-//! 4. The disks that no layout has are emptied, then forgotten.
+//! Each step is a manifest of its own, so a crash between any two leaves a pool that can go on.
+//! `docs/design.md` lists them.
 
 use std::io;
 use std::path::Path;
@@ -13,7 +9,7 @@ use std::sync::Arc;
 
 use super::layout::Layout;
 use super::member::Member;
-use super::plan::{Newcomer, Plan};
+use super::reshape_plan::{Newcomer, Plan};
 use super::watched::{Watched, assign};
 use super::{DiskId, Pool, Settings};
 use crate::disk::Disk;

@@ -8,9 +8,9 @@ use super::Pool;
 use super::member::Member;
 use super::mend::{Mend, Tally, apply};
 use super::segment::Segment;
-use crate::disk::label::Label;
+use crate::disk::label::{Label, ScrubRecord};
 use crate::disk::{BLOCK_BYTES, Fault};
-use crate::report::{LastScrub, ScrubReport, Task};
+use crate::report::{ScrubReport, Task};
 use crate::{Error, Result};
 
 const WINDOW_STRIPES: usize = 3;
@@ -58,7 +58,7 @@ impl Pool {
             self.note_losses(&segment, &mut tally, true);
         }
         let now = SystemTime::now().duration_since(SystemTime::UNIX_EPOCH);
-        self.manifest.lock().current.last_scrub = Some(LastScrub {
+        self.manifest.lock().current.last_scrub = Some(ScrubRecord {
             finished_at: now.map_or(0, |since| since.as_secs()),
             errors_found: tally.errors_found,
             errors_fixed: tally.errors_fixed,

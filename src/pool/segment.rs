@@ -43,6 +43,9 @@ pub struct Content {
     pub tail_bytes: usize,
     /// The stripes and bytes that commits have described, if they have named the segment.
     pub logged: Option<(usize, u64)>,
+    /// The end of the last bytes that are safe elsewhere until their stripe replaces them: a tail
+    /// in the journal, or data that the cleaner has moved.
+    pub promised_bytes: u64,
     /// Disks that have been sent its stripes, and have not yet missed one.
     pub writers: BTreeSet<DiskId>,
     /// Where the last read ended, and the bytes read in sequence up to there.

@@ -1,17 +1,16 @@
-//! Reports on the pool's health, and on where bytes are.
+//! Reports on the pool's health.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use super::block::PAYLOAD_BYTES;
+use super::Pool;
 use super::layout::Layout;
 use super::member::Member;
 use super::segment::Segment;
 use super::watched::{Watched, assign};
-use super::{Address, Pool};
 use crate::disk::label::{DiskRecord, LayoutId, Manifest};
 use crate::report::{
-    Codeword, DiskState, DiskStatus, PacketPlace, PoolState, Status, Task, path_text,
+    DiskState, DiskStatus, ErrorCounts, LastScrub, PoolState, Status, Task, path_text,
 };
 
 /// Answers of `Code::tolerates`, which searches.
@@ -137,7 +136,11 @@ impl Pool {
             spares,
             reshape: self.reshape_status(),
             progress,
-            last_scrub: manifest.last_scrub,
+            last_scrub: manifest.last_scrub.map(|scrub| LastScrub {
+                finished_at: scrub.finished_at,
+                errors_found: scrub.errors_found,
+                errors_fixed: scrub.errors_fixed,
+            }),
             ..Status::default()
         }
     }
@@ -174,52 +177,11 @@ impl Pool {
             used_bytes: due_bytes.saturating_sub(missing_bytes),
             free_bytes: member.map_or(0, |member| self.share_of(member)),
             missing_bytes,
-            errors: record.errors,
+            errors: ErrorCounts {
+                read: record.errors.read,
+                write: record.errors.write,
+                checksum: record.errors.checksum,
+            },
         }
-    }
-
-    /// The stripe that holds the byte at `address`, and as many of the next `len` as it has.
-    pub fn locate(&self, address: Address, len: u64) -> Option<Codeword> {
-        let segment = self.segment(address.segment)?;
-        let (layout, at) = (&segment.layout, u64::from(address.offset));
-        let content = segment.content();
-        let stripe = content.stripe_at(at / layout.row_bytes());
-        let rows = (stripe < content.ends.len()).then(|| content.stripe(stripe));
-        drop(content);
-        let length = rows.map_or(len, |rows| len.min(segment.offset_of(rows.end()) - at));
-        let shards = rows.map(|rows| {
-            let shard_bytes = u64::from(rows.depth) * PAYLOAD_BYTES as u64;
-            let shard_at = |at: u64| ((at - segment.offset_of(rows.first)) / shard_bytes) as usize;
-            shard_at(at)..=shard_at(at + length - 1)
-        });
-        let manifest = self.manifest.lock().current.clone();
-        let path_of = |&slot: &usize| match self.member(layout.disks[slot]) {
-            Some(member) => Some(path_text(member.disk.path())),
-            None => Some(path_text(manifest.disk(layout.disks[slot])?.place.path())),
-        };
-        let place = |packet| {
-            let shard = segment.shard_of(packet);
-            PacketPlace {
-                packet,
-                parity: shard >= layout.data_packets(),
-                holds_file: shards
-                    .as_ref()
-                    .is_some_and(|shards| shards.contains(&shard)),
-                disks: layout
-                    .placement()
-                    .holders(packet)
-                    .iter()
-                    .filter_map(path_of)
-                    .collect(),
-            }
-        };
-        Some(Codeword {
-            offset: 0,
-            length,
-            segment: segment.id.to_string(),
-            stripe,
-            in_journal: rows.is_none(),
-            packets: (0..layout.packets()).map(place).collect(),
-        })
     }
 }

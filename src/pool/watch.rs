@@ -42,6 +42,16 @@ impl Pool {
         self.update_free_space();
     }
 
+    /// One round of the watch that a mounted pool keeps.
+    pub fn tend(&self) {
+        self.cache.lock().age();
+        let auto_repair = self.settings().auto_repair;
+        self.admit(false, auto_repair);
+        if auto_repair {
+            self.use_spares(self.settings().spare_delay);
+        }
+    }
+
     /// Acts on new probes of some paths.
     pub(super) fn take_in(&self, watched: &mut [Watched], probes: Vec<Option<io::Result<Probe>>>) {
         let mut arrivals = Vec::new();

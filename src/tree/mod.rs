@@ -45,9 +45,8 @@ pub struct Tree {
     /// The records since the last commit, but for the attributes of the `touched` inodes.
     log: Vec<u8>,
     touched: BTreeSet<Ino>,
-    /// Whether those records delete anything, and whether any is the cleaner's.
+    /// Whether those records delete anything.
     deletes: bool,
-    pub moves: bool,
 }
 
 impl Tree {
@@ -116,7 +115,6 @@ impl Tree {
             records: std::mem::take(&mut self.log),
             dead,
             deletes: std::mem::take(&mut self.deletes),
-            moves: std::mem::take(&mut self.moves),
         }
     }
 

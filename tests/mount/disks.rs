@@ -381,6 +381,7 @@ fn files_can_be_deleted_after_something_else_has_filled_a_disk() {
 fn a_deletion_is_committed_though_a_disk_filled_under_writes_in_flight() {
     let mut pool = on_tmpfs(PETERSEN, "64m");
     pool.fill(20);
+    pool.remount();
     // The write is taken, and the disk is filled before the timer commits it.
     eventually("a write in flight", || {
         let script = "rm -f d3/other; frfs status mnt; head -c 2M big > mnt/late

@@ -1,6 +1,7 @@
 //! Tests on real mounts. They need root and the tools that `scripts/test.sh` installs.
 
 mod disks;
+mod fixtures;
 mod harness;
 mod manual;
 mod operating;

@@ -191,3 +191,13 @@ fn no_spare_makes_a_majority_of_a_minority() {
     pool.refuses("test ! -e s && echo x > mnt/file", 1, "Read-only");
     pool.sh("frfs unmount mnt");
 }
+
+#[test]
+fn a_replaced_disk_does_not_vouch_for_an_old_history() {
+    let mut pool = Pool::mounted("code = 'complete:3'\ndata_packets = 2\n", 3);
+    pool.sh("frfs replace mnt d0 new");
+    pool.unmount();
+    pool.sh("mkdir away; mv new d2 away; mv d0 new");
+    assert_eq!(pool.report("status").1["needs_force"], true);
+    pool.refuses("frfs repair pool.toml", 1, "--force");
+}

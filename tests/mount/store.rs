@@ -82,6 +82,21 @@ fn space_is_three_times_the_data_and_comes_back() {
 }
 
 #[test]
+fn the_cleaner_leaves_padding_that_it_cannot_win() {
+    let pool = Pool::mounted(PETERSEN, 10);
+    pool.random_file("big", 5);
+    // Each ends with a segment of its own, of 13 rows and a few bytes.
+    pool.sh(
+        "for f in $(seq 8); do dd if=big of=mnt/$f bs=128k count=4725304 iflag=count_bytes; done",
+    );
+    eventually("an idle pool", || {
+        let before = pool.counter("io", "wchar");
+        pool.sh("sleep 5");
+        pool.counter("io", "wchar") == before
+    });
+}
+
+#[test]
 fn a_file_far_larger_than_the_buffers_passes_through_bounded_memory() {
     let mut pool = Pool::mounted("code = 'petersen'\n", 10);
     let fio = "fio --name=huge --directory=mnt --rw=write --bs=1m --size=1500m --verify=crc32c";
@@ -90,38 +105,6 @@ fn a_file_far_larger_than_the_buffers_passes_through_bounded_memory() {
     pool.remount();
     pool.sh(&format!("{fio} --verify_only"));
     assert!(pool.counter("status", "VmHWM") < 512 << 10);
-}
-
-/// The fixture crashed during a reshape, so it has two layouts, an open journal and a tail. It is
-/// what a released version wrote: never make it again.
-#[test]
-fn a_pool_of_format_version_1_opens_whole() {
-    for lost in ["none", "d0", "d1 d3"] {
-        let mut pool = Pool::planned("code = 'complete:4'\ndata_packets = 5\n", 4);
-        pool.sh(&format!(
-            "tar xf $SUITES/pool-v1.tar.gz; rm -rf {lost}; frfs extract --to out d?"
-        ));
-        let verify = |pool: &Pool, root: &str| {
-            let listing = pool.sh(&format!(
-                "cd {root}; seq 30000 | sed 1s/1/x/ | cmp - dir/numbers; seq 500 | cmp - late
-                 cmp sparse <(head -c 1M /dev/zero; echo end); test linked -ef dir/numbers
-                 readlink link; getfattr --only-values -n user.colour sparse; echo
-                 stat -c '%n %A %u:%g %t,%T %.9Y' dir linked null; ls -A | wc -l"
-            ));
-            let expected = "dir/numbers\nblue\ndir drwxr-s--- 1:2 0,0 1000000000.000000001\n\
-                            linked -rw-r----- 1:2 0,0 1000000000.000000001\n\
-                            null crw-rw-rw- 1:2 1,3 1000000000.000000001\n6";
-            assert_eq!(listing, expected);
-        };
-        verify(&pool, "out");
-        pool.sh("for d in d0 d1 d2 d3; do test -e $d || frfs replace pool.toml $d $d || test $? = 3; done");
-        pool.mount();
-        eventually("the reshape", || {
-            pool.report("status").1["reshape"].is_null()
-        });
-        assert_eq!(pool.report("scrub").1["errors_found"], 0);
-        verify(&pool, "mnt");
-    }
 }
 
 #[test]
