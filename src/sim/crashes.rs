@@ -3,8 +3,11 @@
 use std::rc::Rc;
 use std::sync::Arc;
 
-use super::{Model, Run};
+use super::machine::path_of;
+use super::{Model, Run, config_of};
+use crate::disk::Machine;
 use crate::fs::{NewNode, ROOT, Rename};
+use crate::report::Task;
 use crate::{Access, Fs};
 
 #[test]
@@ -99,6 +102,45 @@ fn a_term_that_a_crash_left_on_one_disk_is_not_claimed_again() {
         run.machine.0.lock().fuse = fuse;
         drop(run.open(Access::ReadWrite));
         run.reopen_without(absent);
+    }
+}
+
+#[test]
+fn a_disk_that_leaves_in_a_crash_is_empty_or_can_be_used_again() {
+    for (seed, fuse) in (0..4).flat_map(|seed| (0..220).map(move |fuse| (seed, fuse))) {
+        // From `complete:4` to `complete:3`, without the last disk.
+        let (mut run, smaller) = (Run::new(5 * (220 * seed + fuse) + 1), config_of(2, 0..));
+        let finish = |fs: &Fs| {
+            let meter = fs.pool.start_task(Task::Reshape, 0);
+            while fs.move_some(fs.pool.target(), &meter).unwrap_or(false) {}
+        };
+        let fs = run.open(Access::ReadWrite);
+        fs.begin_reshape(&smaller).unwrap();
+        run.machine.0.lock().fuse = fuse;
+        finish(&fs);
+        let finished = run.is_alive();
+        drop(fs);
+        run.machine.0.lock().cut_power();
+        let left = run
+            .machine
+            .open(&path_of(3), false)
+            .unwrap()
+            .list()
+            .unwrap();
+        assert!(if finished {
+            left.is_empty()
+        } else {
+            fuse < 219
+        });
+
+        let larger = std::mem::replace(&mut run.config, smaller);
+        run.machine.0.lock().fuse = u64::MAX;
+        run.machine.0.lock().disks[3].away = true;
+        let fs = run.open(Access::ReadWrite);
+        fs.repair(false).unwrap();
+        finish(&fs);
+        run.machine.0.lock().disks[3].away = false;
+        fs.begin_reshape(&larger).unwrap();
     }
 }
 
