@@ -140,7 +140,13 @@ fn a_disk_that_leaves_in_a_crash_is_empty_or_can_be_used_again() {
         fs.repair(false).unwrap();
         finish(&fs);
         run.machine.0.lock().disks[3].away = false;
-        fs.begin_reshape(&larger).unwrap();
+        // If it was never emptied, it is now, and that is cut short too.
+        run.machine.0.lock().fuse = run.rng.u64(36..48);
+        let _ = fs.begin_reshape(&larger);
+        drop(fs);
+        run.machine.0.lock().cut_power();
+        run.machine.0.lock().fuse = u64::MAX;
+        run.open(Access::ReadWrite).begin_reshape(&larger).unwrap();
     }
 }
 
