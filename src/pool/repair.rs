@@ -127,7 +127,13 @@ impl Pool {
         }
         self.require_repairable()?;
         let stuck = &mut *self.repairing.lock();
+        let had_term = self.has_term();
         self.admit(true, true);
+        if !had_term {
+            // A disk with a manifest that was never confirmed is refused until a term supersedes it.
+            self.look();
+            self.admit(true, true);
+        }
         self.use_spares(spare_delay);
         stuck.clear();
         let tally = self.fill_gaps(stuck);

@@ -385,8 +385,13 @@ impl Run {
 fn run_seeds(share: u64) {
     let seeds = std::env::var("FRFS_SEEDS").unwrap_or("0..1000".into());
     let (first, end) = seeds.split_once("..").expect("FRFS_SEEDS is FIRST..END");
+    let seeds = first.parse().unwrap()..end.parse::<u64>().unwrap();
+    keep_the_promises(seeds.filter(|seed| seed % 2 == share));
+}
+
+fn keep_the_promises(seeds: impl Iterator<Item = u64>) {
     let mut failed = Vec::new();
-    for seed in (first.parse().unwrap()..end.parse::<u64>().unwrap()).filter(|s| s % 2 == share) {
+    for seed in seeds {
         let outcome = std::panic::catch_unwind(|| {
             let mut run = Run::new(seed);
             for _ in 0..5 {
@@ -413,4 +418,9 @@ fn even_seeds_keep_the_promises() {
 #[test]
 fn odd_seeds_keep_the_promises() {
     run_seeds(1);
+}
+
+#[test]
+fn one_repair_takes_in_a_disk_with_an_unconfirmed_manifest() {
+    keep_the_promises([79546, 89421].into_iter());
 }
