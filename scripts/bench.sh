@@ -37,7 +37,9 @@ copy() {
 # Rebuilds a disk, and copies as many bytes. Both start cold, but for the frfs binary.
 rebuild() {
     local bytes before took
-    frfs repair mnt >/dev/null
+    # A fresh daemon has no checkpoint to write, and no inodes to forget, meanwhile.
+    unmount_pool
+    mount_pool
     bytes=$(du -sb d0 | cut -f1)
     rm -rf d0
     cool
