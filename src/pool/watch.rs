@@ -9,6 +9,7 @@ use super::member::{Inventory, Measured, Member, RESERVE_FILE_BYTES};
 use super::probe::{Content, Found, Probe, probe};
 use super::watched::{Finding, Watched};
 use super::{Access, Pool};
+use crate::disk::Buf;
 use crate::disk::names::{RESERVE, SegmentFile};
 use crate::report::DiskState;
 
@@ -45,6 +46,7 @@ impl Pool {
     /// One round of the watch that a mounted pool keeps.
     pub fn tend(&self) {
         self.cache.lock().age();
+        Buf::age_stock();
         let auto_repair = self.settings().auto_repair;
         self.admit(false, auto_repair);
         if auto_repair {
