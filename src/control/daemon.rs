@@ -31,16 +31,11 @@ pub fn serve(
         std::process::abort();
     }));
     let (fs, waiting) = (Arc::new(fs), Arc::new(Mutex::new(Vec::new())));
-    let served = run(
-        &fs,
-        point,
-        options,
-        Events::new(point, on_event),
-        ready,
-        &waiting,
-    );
+    let (events, backlog) = Events::new(point, on_event);
+    let served = run(&fs, point, options, events, ready, &waiting);
     let served = served.map_err(|error| Error::Failed(format!("cannot serve {point:?}: {error}")));
     let closed = fs.close().and(served);
+    backlog.wait();
     let answer: Answer = closed.as_ref().map(|()| ().into()).map_err(Refusal::from);
     for stream in waiting.lock().drain(..) {
         let _ = super::send(&stream, &answer);

@@ -2,12 +2,15 @@
 
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
-use std::sync::mpsc::{SyncSender, sync_channel};
+use std::sync::mpsc::{Receiver, RecvTimeoutError, SyncSender, sync_channel};
+use std::time::Duration;
 
 use crate::report::{DiskState, PoolState, Status, path_text};
 
 /// Events that wait for a slow command. Further ones are only logged.
 const MAX_WAITING: usize = 256;
+/// How long an unmount waits for the command.
+const LAST_EVENTS: Duration = Duration::from_secs(5);
 
 type Facts = Vec<(&'static str, String)>;
 
@@ -18,18 +21,38 @@ pub struct Events {
     last: Option<Status>,
 }
 
+/// The events that the command has yet to be run for.
+pub struct Backlog(Receiver<()>);
+
+impl Backlog {
+    /// Gives the command a little time to catch up, once the [`Events`] have been dropped.
+    pub fn wait(self) {
+        if self.0.recv_timeout(LAST_EVENTS) == Err(RecvTimeoutError::Timeout) {
+            log::warn!("on_event has not finished, and may miss the last events");
+        }
+    }
+}
+
 impl Events {
-    pub fn new(point: &Path, command: Option<String>) -> Events {
+    pub fn new(point: &Path, command: Option<String>) -> (Events, Backlog) {
+        let (running, ended) = sync_channel(0);
         let hook = command.map(|command| {
             let (sender, events) = sync_channel::<Facts>(MAX_WAITING);
-            std::thread::spawn(move || events.into_iter().for_each(|facts| run(&command, facts)));
+            std::thread::spawn(move || {
+                events.into_iter().for_each(|facts| run(&command, facts));
+                drop(running);
+            });
             sender
         });
-        Events {
-            point: point.to_owned(),
-            hook,
-            last: None,
-        }
+        let point = point.to_owned();
+        (
+            Events {
+                point,
+                hook,
+                last: None,
+            },
+            Backlog(ended),
+        )
     }
 
     pub fn notice(&mut self, status: &Status) {

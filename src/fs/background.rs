@@ -79,27 +79,36 @@ impl Fs {
         };
         self.every_tick(false, move |fs| fs.tidy(&mut activity));
         let mut reported = None;
-        self.every_tick(false, move |fs| {
-            fs.pool.look();
+        let mut report = move |fs: &Fs| {
             let states = Some(fs.pool.states());
             if reported != states {
                 reported = states;
                 on_change(&fs.complete(fs.pool.status()));
             }
-            fs.pool.tend();
+        };
+        self.spawn(move |fs| {
+            while fs.background.sleep(false) {
+                fs.pool.look();
+                report(fs);
+                fs.pool.tend();
+            }
+            // A script may unmount the moment that a repair or a reshape ends.
+            report(fs);
         });
     }
 
     fn every_tick(self: &Arc<Self>, wakeable: bool, mut work: impl FnMut(&Fs) + Send + 'static) {
+        self.spawn(move |fs| {
+            while fs.background.sleep(wakeable) {
+                work(fs);
+            }
+        });
+    }
+
+    fn spawn(self: &Arc<Self>, work: impl FnOnce(&Fs) + Send + 'static) {
         let fs = self.clone();
-        self.background
-            .threads
-            .lock()
-            .push(std::thread::spawn(move || {
-                while fs.background.sleep(wakeable) {
-                    work(&fs);
-                }
-            }));
+        let thread = std::thread::spawn(move || work(&fs));
+        self.background.threads.lock().push(thread);
     }
 
     /// Errors are left to the operations that they concern; the work is tried again.

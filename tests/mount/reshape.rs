@@ -28,10 +28,13 @@ fn verify_without(pool: &Pool, disks: &str, lost: usize) {
 
 #[test]
 fn a_pool_grows_recodes_and_shrinks_under_fio_with_a_lost_disk_and_a_crash() {
-    let mut pool = Pool::mounted(SMALL, 4);
+    let hook =
+        "on_event = 'echo $FRFS_EVENT ${FRFS_DISK##*/} $FRFS_STATE >> $FRFS_MOUNT/../events'";
+    let mut pool = Pool::mounted(&format!("{SMALL}{hook}\n"), 4);
     pool.fill(40);
     let fio = "fio --directory=mnt --verify=crc32c --name=random --rw=randwrite --bs=16k --size=16m --fsync=32";
     pool.sh(fio);
+    let verify = fio.replace("--verify=", "--verify_only --verify=");
     let slow = "repair_rate = '12MB'";
     let steps = [
         (
@@ -52,9 +55,15 @@ fn a_pool_grows_recodes_and_shrinks_under_fio_with_a_lost_disk_and_a_crash() {
         ("code = 'cycle:6'\ndata_packets = 5".into(), 4..10, 2),
     ];
     for (step, (settings, disks, tolerates)) in steps.into_iter().enumerate() {
-        plan(&pool, &settings, disks.clone());
-        let load = format!("cd mnt; until [ -e ../stop ]; do (cd ..; {fio} > fio.log); done");
+        plan(&pool, &format!("{settings}\n{hook}"), disks.clone());
+        let load = match step {
+            2 => format!("{fio} --loops=100000 > fio.log 2>&1"),
+            _ => format!("until [ -e stop ]; do {fio} > fio.log; done"),
+        };
+        let modified = |pool: &Pool| pool.sh("stat -c %y mnt/random.0.0");
+        let before = modified(&pool);
         let mut load = pool.command(&load).spawn().unwrap();
+        eventually("fio at work", || modified(&pool) != before);
         let mut reshape = pool
             .command("frfs reshape mnt new.toml > said")
             .spawn()
@@ -66,13 +75,13 @@ fn a_pool_grows_recodes_and_shrinks_under_fio_with_a_lost_disk_and_a_crash() {
             pool.sh("rm -rf d2");
         }
         if step == 2 {
-            pool.sh("touch stop");
-            assert!(load.wait().unwrap().success());
-            pool.sh("sync mnt; frfs status mnt | grep 'still in petersen, 10 data packets'");
+            pool.sh("frfs status mnt | grep 'still in petersen, 10 data packets'");
+            assert!(load.try_wait().unwrap().is_none());
             pool.kill();
-            assert!(!reshape.wait().unwrap().success());
+            assert!(!load.wait().unwrap().success() && !reshape.wait().unwrap().success());
             verify_without(&pool, "d?", tolerates);
             pool.mount();
+            pool.sh(&verify);
             eventually("the reshape to resume and end", || {
                 pool.report("status").1["reshape"].is_null()
             });
@@ -81,7 +90,7 @@ fn a_pool_grows_recodes_and_shrinks_under_fio_with_a_lost_disk_and_a_crash() {
             pool.sh("touch stop");
             assert!(load.wait().unwrap().success());
         }
-        pool.sh("rm stop; cp new.toml pool.toml");
+        pool.sh("rm -f stop; cp new.toml pool.toml");
         pool.wait_until_healthy();
         pool.unmount();
         assert_eq!(pool.report("status").1["tolerates"], tolerates);
@@ -96,11 +105,12 @@ fn a_pool_grows_recodes_and_shrinks_under_fio_with_a_lost_disk_and_a_crash() {
         pool.sh("grep -c 'is safe to remove' said; find d[0-3] -type f"),
         "4"
     );
+    pool.sh("grep 'disk d3 released' events");
     pool.unmount();
     pool.sh("rm -rf d[0-3] d5 d6");
     pool.mount();
     pool.verify();
-    pool.sh(&fio.replace("--verify=", "--verify_only --verify="));
+    pool.sh(&verify);
 }
 
 #[test]
