@@ -9,11 +9,15 @@ export FRFS_LOG=frfs=debug
 
 counter() { awk -v name="$2:" '$1 == name { print $2 }' "/proc/$(<daemon.pid)/$1"; }
 
-# Files of 100 bytes, $2 to a directory.
+SLICE=100000
+
+# Makes $SLICE files of 100 bytes, from number $1 on, $2 to a directory.
 create() {
-    for ((dir = 0; dir < $1 / $2; dir++)); do
-        mkdir "mnt/$dir"
-        head -c $(($2 * 100)) /dev/zero | timeout 900 split -d -a 7 -b 100 - "mnt/$dir/file-"
+    local each=$(($2 < SLICE ? $2 : SLICE)) file
+    for ((file = $1; file < $1 + SLICE; file += each)); do
+        mkdir -p "mnt/$((file / $2))"
+        head -c $((each * 100)) /dev/zero |
+            timeout 900 split --numeric-suffixes=$((file % $2)) -a 7 -b 100 - "mnt/$((file / $2))/file-"
     done
     sync mnt
 }
@@ -21,10 +25,15 @@ create() {
 look_up() { timeout 900 xargs -a names stat -c ''; }
 
 measure_files() {
-    local count=$1 each=$2 title="$3: " column="$1 files" empty longest=0
+    local count=$1 each=$2 title="$3: " column="$1 files" empty longest=0 took=0 first
     new_pool
     empty=$(counter status VmRSS)
-    record "${title}created per s" "$column" "$count / $(seconds create "$count" "$each")"
+    # The kernel's caches are emptied between slices, so that only the tree grows.
+    for ((first = 0; first < count; first += SLICE)); do
+        cool
+        took+=" + $(seconds create $first "$each")"
+    done
+    record "${title}created per s" "$column" "$count / ($took)"
     kill -9 "$(<daemon.pid)"
     wait 2>/dev/null
     umount -l mnt
@@ -33,11 +42,15 @@ measure_files() {
     unmount_pool
     cool
     record "${title}mount, µs per file" "$column" "$(seconds mount_pool) * 1e6 / $count"
+    sleep 1
     record "${title}bytes of memory per file" "$column" "($(counter status VmRSS) - $empty) * 1024 / $count"
     awk -v count="$count" -v each="$each" \
         'BEGIN { for (i = 0; i < count; i++) printf "mnt/%d/file-%07d\n", i / each, i % each }' |
         shuf -n 100000 >names
-    record "${title}cold lookups per s" "$column" "100000 / $(seconds look_up)"
+    for _ in 1 2 3 4 5; do
+        cool
+        record "${title}cold lookups per s" "$column" "100000 / $(seconds look_up)"
+    done
     : >daemon.log
     until grep -q 'checkpoint has ended' daemon.log; do
         longest=$(job synced-write "[$longest, .write.clat_ns.max, .sync.lat_ns.max] | max")
@@ -74,6 +87,7 @@ measure_full() {
         record "peak memory, MiB" frfs "$(counter status VmHWM) / 1024"
         unmount_pool
         mount_pool
+        sleep 1
         record "memory after a remount, MiB" frfs "$(counter status VmRSS) / 1024"
     fi
     tear_down

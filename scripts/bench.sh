@@ -71,14 +71,18 @@ measure_losses() {
     record "p99 of random reads at rest, ms" frfs "$(p99_during sleep 0.1)"
     record "p99 of random reads during a rebuild, ms" frfs "$(p99_during rebuild_again)"
     record "p99 of random reads during a rebuild, ms" "during cp" "$(p99_during copy_again)"
-    local healthy
-    healthy=$(rate read)
-    for lost in 1 5; do
-        rm -rf d[0-$((lost - 1))]
-        frfs status mnt >/dev/null || true
-        record "read with $lost lost, MiB/s" frfs "$(rate read)"
-        record "read with $lost lost, MiB/s" healthy "$healthy"
-    done
+    read_thrice "read with 1 lost, MiB/s" healthy
+    rm -rf d0
+    read_thrice "read with 1 lost, MiB/s" frfs
+    frfs repair mnt >/dev/null
+    read_thrice "read with 5 lost, MiB/s" healthy
+    rm -rf d[0-4]
+    read_thrice "read with 5 lost, MiB/s" frfs
+}
+
+read_thrice() {
+    frfs status mnt >/dev/null || true
+    for _ in 1 2 3; do record "$1" "$2" "$(rate read)"; done
 }
 
 head -c 1G /dev/urandom >sample
@@ -95,7 +99,10 @@ for _ in $(seq "${RUNS:-3}"); do
         tear_down
     done
     new_pool
-    job write . >/dev/null
+    record "write beside the device's limit, MiB/s" frfs "$(rate write)"
+    mkdir -p plain/mnt
+    record "write beside the device's limit, MiB/s" "plain writes of 3× the bytes" "$(cd plain && rate write-x10) / 3"
+    rm -r plain
     measure_losses
     tear_down
     new_pool
