@@ -100,7 +100,12 @@ fn check_mount_point(dir: &Path, config: &Config) -> Result<PathBuf> {
         let disk = physical(disk);
         point.starts_with(&disk) || disk.starts_with(&point)
     };
-    match config.disks.iter().chain(&config.spares).find(overlaps) {
+    match config
+        .disks
+        .iter()
+        .chain(&config.settings.spares)
+        .find(overlaps)
+    {
         Some(disk) => Err(Error::Usage(format!(
             "the mount point {dir:?} and the disk {disk:?} are one inside the other; mount elsewhere"
         ))),

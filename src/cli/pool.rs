@@ -42,7 +42,7 @@ impl Pool {
             |mount: &Mount| mount.source == Path::new(&source) && served_by(mount).is_some();
         match Mount::all().into_iter().find(by_source) {
             Some(mount) => Ok(Pool::Mounted(mount)),
-            None => Pool::open(&config.disks, config.disk_timeout, || {
+            None => Pool::open(&config.disks, config.settings.disk_timeout, || {
                 Fs::open(config, access)
             }),
         }

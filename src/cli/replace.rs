@@ -32,7 +32,10 @@ pub fn run(args: &Args, json: bool) -> Result<Exit> {
     let config = Config::load(&path)?;
     // The pool knows its disks as the config spells them.
     let as_listed = |given: &Path| {
-        let (given, mut listed) = (absolute(given)?, config.disks.iter().chain(&config.spares));
+        let (given, mut listed) = (
+            absolute(given)?,
+            config.disks.iter().chain(&config.settings.spares),
+        );
         let place = physical(&given);
         Ok(listed
             .find(|disk| physical(disk) == place)
@@ -41,7 +44,17 @@ pub fn run(args: &Args, json: bool) -> Result<Exit> {
     };
     let (old, new): (PathBuf, PathBuf) = (as_listed(&args.old)?, as_listed(&args.new)?);
     let status: Status = pool.ask(Request::Status)?;
-    if (status.disks.iter().chain(&status.spares)).all(|disk| disk.path != path_text(&old)) {
+    // A disk that a spare has taken over from is a spare itself, though the config calls it a disk.
+    let spares = status
+        .spares
+        .iter()
+        .filter(|_| !config.settings.spares.contains(&old));
+    if status
+        .disks
+        .iter()
+        .chain(spares)
+        .all(|disk| disk.path != path_text(&old))
+    {
         return Err(Error::Usage(format!(
             "{old:?} is not among the disks of {path:?}"
         )));

@@ -44,7 +44,7 @@ pub fn run(args: &Args, json: bool) -> Result<Exit> {
             Access::ReadWrite
         },
     )?;
-    pool.check_outside(new.disks.iter().chain(&new.spares))?;
+    pool.check_outside(new.disks.iter().chain(&new.settings.spares))?;
     let name = printable(&path_text(&config));
     let report: ReshapeReport = pool.ask(Request::Reshape { config, dry_run })?;
     if dry_run {

@@ -14,6 +14,7 @@ pub(crate) use disks::physical;
 pub(crate) use edit::with_disk;
 
 use crate::code::{Code, Redundancy};
+pub use crate::pool::Settings;
 use crate::{Error, Result};
 
 const KEYS: [&str; 12] = [
@@ -39,18 +40,8 @@ pub struct Config {
     pub code: Code,
     /// One directory for each disk, as absolute paths. A pattern may have matched more or fewer.
     pub disks: Vec<PathBuf>,
-    /// Empty directories, to take over from disks that are missing or faulted.
-    pub spares: Vec<PathBuf>,
-    /// How long a disk must stay so before that.
-    pub spare_delay: Duration,
-    /// Whether a mounted pool rebuilds disks unasked.
-    pub auto_repair: bool,
-    /// How long a disk must stay blank before it does.
-    pub repair_delay: Duration,
-    /// How long a disk may take to answer.
-    pub disk_timeout: Duration,
-    /// The most bytes in a second for a repair to write, a scrub to verify or a reshape to move.
-    pub repair_rate: Option<u64>,
+    /// How the pool looks after itself.
+    pub settings: Settings,
     /// A shell command that a mounted pool runs when it or a disk changes state.
     pub on_event: Option<String>,
 }
@@ -105,9 +96,25 @@ impl Keys {
         };
         Code::build(&self.code, self.placement.as_deref(), redundancy).map_err(|e| e.to_string())
     }
+
+    fn settings(&self, spares: Vec<PathBuf>) -> Parsed<Settings> {
+        let default = Settings::default();
+        let disk_timeout = duration("disk_timeout", &self.disk_timeout, default.disk_timeout)?;
+        if disk_timeout < Duration::from_millis(100) {
+            return Err("disk_timeout must be at least \"100ms\"".into());
+        }
+        Ok(Settings {
+            auto_repair: self.auto_repair.unwrap_or(default.auto_repair),
+            repair_delay: duration("repair_delay", &self.repair_delay, default.repair_delay)?,
+            disk_timeout,
+            repair_rate: self.repair_rate.as_deref().map(rate).transpose()?,
+            spares,
+            spare_delay: duration("spare_delay", &self.spare_delay, default.spare_delay)?,
+        })
+    }
 }
 
-fn duration(key: &str, text: Option<&str>, default: Duration) -> Parsed<Duration> {
+fn duration(key: &str, text: &Option<String>, default: Duration) -> Parsed<Duration> {
     let Some(text) = text else { return Ok(default) };
     let parsed = humantime::parse_duration(text.trim()).ok();
     parsed
@@ -134,16 +141,10 @@ fn in_file(path: &Path) -> impl Fn(String) -> Error {
 impl Config {
     /// A config with the default settings.
     pub fn new(code: Code, disks: Vec<PathBuf>) -> Config {
-        let defaults = crate::pool::Settings::default();
         Config {
             code,
             disks,
-            spares: defaults.spares,
-            spare_delay: defaults.spare_delay,
-            auto_repair: defaults.auto_repair,
-            repair_delay: defaults.repair_delay,
-            disk_timeout: defaults.disk_timeout,
-            repair_rate: defaults.repair_rate,
+            settings: Settings::default(),
             on_event: None,
         }
     }
@@ -177,30 +178,12 @@ impl Config {
                 ));
             }
             disks::check_apart(disks.paths.iter().chain(&spares.paths))?;
-            let mut config = Config::new(code, disks.paths);
-            config.spares = spares.paths;
-            config.spare_delay = duration(
-                "spare_delay",
-                keys.spare_delay.as_deref(),
-                config.spare_delay,
-            )?;
-            config.auto_repair = keys.auto_repair.unwrap_or(config.auto_repair);
-            config.repair_delay = duration(
-                "repair_delay",
-                keys.repair_delay.as_deref(),
-                config.repair_delay,
-            )?;
-            config.disk_timeout = duration(
-                "disk_timeout",
-                keys.disk_timeout.as_deref(),
-                config.disk_timeout,
-            )?;
-            if config.disk_timeout < Duration::from_millis(100) {
-                return Err("disk_timeout must be at least \"100ms\"".into());
-            }
-            config.repair_rate = keys.repair_rate.as_deref().map(rate).transpose()?;
-            config.on_event = keys.on_event;
-            Ok(config)
+            Ok(Config {
+                code,
+                disks: disks.paths,
+                settings: keys.settings(spares.paths)?,
+                on_event: keys.on_event,
+            })
         };
         parse().map_err(in_file(path))
     }

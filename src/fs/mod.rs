@@ -78,17 +78,6 @@ pub(crate) fn identify(disks: &[PathBuf], timeout: std::time::Duration) -> Optio
     pool::identify(&host(), disks, timeout).map(|id| id.to_string())
 }
 
-fn settings(config: &Config) -> Settings {
-    Settings {
-        spares: config.spares.clone(),
-        spare_delay: config.spare_delay,
-        auto_repair: config.auto_repair,
-        repair_delay: config.repair_delay,
-        disk_timeout: config.disk_timeout,
-        repair_rate: config.repair_rate,
-    }
-}
-
 impl Fs {
     /// Makes a new pool. If any of its directories holds anything, nothing is changed.
     pub fn init(config: &Config) -> Result<()> {
@@ -96,13 +85,18 @@ impl Fs {
     }
 
     pub(crate) fn init_on(machine: Arc<dyn Machine>, config: &Config) -> Result<()> {
-        pool::init(&machine, &config.code, &config.disks, config.disk_timeout)?;
+        pool::init(
+            &machine,
+            &config.code,
+            &config.disks,
+            config.settings.disk_timeout,
+        )?;
         let fs = Fs::load(
             machine,
             &config.disks,
             None,
             Access::ReadWrite,
-            settings(config),
+            config.settings.clone(),
         )?;
         fs.pool.begin();
         let now = Time::now();
@@ -127,7 +121,7 @@ impl Fs {
 
     /// The id of the pool on the config's disks, if they have labels. Takes no lock.
     pub fn identify(config: &Config) -> Option<String> {
-        identify(&config.disks, config.disk_timeout)
+        identify(&config.disks, config.settings.disk_timeout)
     }
 
     /// Opens a pool, and recovers it if it was not closed. Without a majority of its disks it
@@ -146,7 +140,7 @@ impl Fs {
             &config.disks,
             Some(&config.code),
             access,
-            settings(config),
+            config.settings.clone(),
         )?
         .begin(access)
     }

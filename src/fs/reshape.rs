@@ -10,7 +10,7 @@ use bytesize::ByteSize;
 use rustix::io::Errno;
 
 use super::cleaner::Urgency;
-use super::{Fs, ensure, settings};
+use super::{Fs, ensure};
 use crate::pool::{LayoutId, Meter, Plan, Usage};
 use crate::report::{ReshapeReport, Shape, Task};
 use crate::{Config, Error, Result};
@@ -84,7 +84,7 @@ impl Fs {
         self.pool.remove_retired();
         let plan = self.pool.plan_reshape(&config.code, &config.disks)?;
         let report = self.check_fit(&plan)?;
-        self.pool.begin_reshape(&plan, settings(config))?;
+        self.pool.begin_reshape(&plan, config.settings.clone())?;
         Ok(report)
     }
 

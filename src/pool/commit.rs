@@ -17,7 +17,8 @@ use crate::disk::label::JournalRecord;
 
 /// Up to this much new data of a segment rides in the commit. More becomes a short stripe.
 const INLINE_BYTES: u64 = 128 << 10;
-const JOURNAL_SEGMENT_BYTES: u64 = 256 << 20;
+/// A filesystem that discards what it frees holds up commits while it removes a segment's file.
+const JOURNAL_SEGMENT_BYTES: u64 = 32 << 20;
 
 /// The state of the one thread that may write stripes and labels.
 #[derive(Default)]
@@ -228,11 +229,13 @@ impl Pool {
         self.save_manifest_if_urgent(writing)
     }
 
-    /// Whether the journal is in many segments, or has damage: a checkpoint cures both.
+    /// Whether the journal is in many more segments than it needs, or has damage: a checkpoint
+    /// cures both.
     pub fn journal_is_ragged(&self) -> bool {
         let journals = self.manifest.lock().current.journals.clone();
         let losses = self.losses.lock();
-        journals.len() > 8 || journals.iter().any(|j| losses.contains_key(&j.id))
+        journals.len() as u64 > 8 + self.journal_bytes() / JOURNAL_SEGMENT_BYTES
+            || journals.iter().any(|j| losses.contains_key(&j.id))
     }
 
     /// Seals the journal, so that the next opening can tell any damage from a torn commit, and

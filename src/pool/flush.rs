@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
 
 use rustix::io::Errno;
 
@@ -190,8 +191,10 @@ impl Pool {
     /// The segments that went on without a full disk, and have not been made whole since.
     pub(super) fn still_short(&self, _: &mut Writing) -> BTreeSet<super::SegmentId> {
         let mut short = self.left_short.lock().clone();
-        let lacks = |id| move |member: &Member| member.is_usable() && member.gap(id).is_some();
-        short.retain(|&id| self.segment(id).is_some() && !self.members_where(lacks(id)).is_empty());
+        short.retain(|&id| {
+            self.segment(id)
+                .is_some_and(|s| !self.targets_of(&s).is_empty())
+        });
         self.left_short.lock().clone_from(&short);
         short
     }
@@ -281,7 +284,6 @@ impl Pool {
         jobs.into_iter().for_each(|job| drop(job.wait()));
         self.update_free_space();
         // A repair that a full disk stopped may now get further.
-        self.arrivals
-            .fetch_or(!ids.is_empty(), std::sync::atomic::Ordering::SeqCst);
+        self.freed.fetch_or(!ids.is_empty(), SeqCst);
     }
 }

@@ -47,7 +47,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
 use std::time::Duration;
 
 use parking_lot::{Mutex, RwLock};
@@ -85,15 +85,21 @@ pub struct Address {
     pub offset: u32,
 }
 
-/// What the owner of a pool has chosen.
-#[derive(Clone)]
+/// How a pool looks after itself.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
 pub struct Settings {
+    /// Whether a mounted pool rebuilds disks unasked.
     pub auto_repair: bool,
+    /// How long a disk must stay blank before it does.
     pub repair_delay: Duration,
+    /// How long a disk may take to answer.
     pub disk_timeout: Duration,
     /// The most bytes in a second for a repair to write, a scrub to verify or a reshape to move.
     pub repair_rate: Option<u64>,
+    /// Empty directories, to take over from disks that are missing or faulted.
     pub spares: Vec<PathBuf>,
+    /// How long a disk must stay so before that.
     pub spare_delay: Duration,
 }
 
@@ -145,9 +151,13 @@ pub struct Pool {
 
     /// Whether the joined disks are a quorum.
     writable: AtomicBool,
-    /// Whether a disk has arrived, or space has been freed, since the last repair began.
+    /// Whether a disk has arrived since the last repair began.
     arrivals: AtomicBool,
+    /// Whether space has been freed since then.
+    freed: AtomicBool,
     stopping: AtomicBool,
+    /// The stripes that a repair has yet to rebuild in short strides, because a program has read.
+    wary_stripes: AtomicUsize,
     /// The data that the disks had room for, when last asked.
     free_bytes: AtomicU64,
     /// The part of that which a reshape will take.

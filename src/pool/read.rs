@@ -52,6 +52,7 @@ impl Piece<'_> {
 impl Pool {
     /// Fills each buffer from its source, all disks at once. Fails if any cannot be recovered.
     pub fn read(&self, requests: Vec<(Source, &mut [u8])>) -> io::Result<()> {
+        self.expect_reads();
         match self.read_each(requests).contains(&false) {
             true => Err(Errno::IO.into()),
             false => Ok(()),

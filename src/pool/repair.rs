@@ -6,7 +6,7 @@
 
 use std::collections::{BTreeSet, VecDeque};
 use std::sync::Arc;
-use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 use super::commit::Writing;
 use super::member::{Gap, Member};
@@ -19,9 +19,25 @@ use crate::disk::{Job, Writer};
 use crate::report::{RepairReport, Task, path_text};
 use crate::{Error, Result};
 
-/// The stripes that are being read ahead of the writes.
-const WINDOW_STRIPES: usize = 12;
-const WRITE_BYTES: usize = 8 << 20;
+/// How much a repair has the disks do at a time.
+struct Stride {
+    /// The stripes that are being read ahead of the writes.
+    stripes: usize,
+    write_bytes: usize,
+}
+
+const LONG_STRIDE: Stride = Stride {
+    stripes: 12,
+    write_bytes: 8 << 20,
+};
+/// While programs read, since their reads wait behind all that a disk has been given.
+const SHORT_STRIDE: Stride = Stride {
+    stripes: 2,
+    write_bytes: 512 << 10,
+};
+
+/// The stripes for which a repair expects another read.
+const WARY_STRIPES: usize = 64;
 
 /// A copy that is being rebuilt.
 struct Target {
@@ -173,6 +189,11 @@ impl Pool {
             if self.arrivals.swap(false, SeqCst) {
                 stuck.clear();
             }
+            if self.freed.swap(false, SeqCst) {
+                // Space is no help to what is beyond recovery, and trying again would read all of it.
+                let losses = self.losses.lock();
+                stuck.retain(|id| losses.contains_key(id));
+            }
             self.fill_gaps(stuck);
         }
     }
@@ -211,7 +232,8 @@ impl Pool {
             })
     }
 
-    fn targets_of(&self, segment: &Segment) -> Vec<Arc<Member>> {
+    /// The members that a repair can give a part of a segment.
+    pub(super) fn targets_of(&self, segment: &Segment) -> Vec<Arc<Member>> {
         self.members_where(|member| member.is_usable() && member.gap(segment.id).is_some())
     }
 
@@ -275,6 +297,19 @@ impl Pool {
         }
     }
 
+    /// Has repairs take short strides for a while.
+    pub(super) fn expect_reads(&self) {
+        self.wary_stripes.store(WARY_STRIPES, Relaxed);
+    }
+
+    /// The stride for the next stripe.
+    fn stride(&self) -> Stride {
+        match (self.wary_stripes).fetch_update(Relaxed, Relaxed, |left| left.checked_sub(1)) {
+            Ok(_) => SHORT_STRIDE,
+            Err(_) => LONG_STRIDE,
+        }
+    }
+
     /// Gives `members` all durable stripes of a segment.
     pub(super) fn rebuild(
         &self,
@@ -303,7 +338,8 @@ impl Pool {
             .unwrap_or(stripes);
         let mut window = VecDeque::new();
         loop {
-            while next < stripes && window.len() < WINDOW_STRIPES {
+            let stride = self.stride();
+            while next < stripes && window.len() < stride.stripes {
                 let mut mend = Mend::new(segment, next);
                 mend.gather.preferred.clone_from(&preferred);
                 let start = segment.file_bytes(mend.gather.rows.first);
@@ -343,7 +379,7 @@ impl Pool {
                     .iter()
                     .map(|p| p.bytes().len())
                     .sum::<usize>()
-                    >= WRITE_BYTES
+                    >= stride.write_bytes
                 {
                     target.write(tally);
                 }

@@ -53,6 +53,29 @@ fn metrics_escape_the_names_of_disks() {
 }
 
 #[test]
+fn a_spare_takes_over_from_a_faulted_drive() {
+    let mut pool = Pool::planned(
+        &format!("{PETERSEN}spares = ['s0']\nspare_delay = '3s'\n"),
+        10,
+    );
+    pool.sh("mkdir d3 drive s0; mount --bind drive d3; frfs init pool.toml");
+    pool.mount();
+    pool.fill(8);
+    pool.unmount();
+    pool.sh("mount -o remount,bind,ro d3");
+    pool.mount();
+    eventually("the spare at work", || {
+        pool.sh("{ frfs status mnt --json || :; } | jq '.disks[].path'")
+            .contains("/s0")
+    });
+    pool.wait_until_healthy();
+    pool.unmount();
+    pool.sh("umount d3; rm -rf d[5-9]");
+    pool.mount();
+    pool.verify();
+}
+
+#[test]
 fn a_spare_takes_over_from_an_unmounted_drive_and_swaps_roles_with_it() {
     let mut pool = Pool::planned(
         &format!("{PETERSEN}spares = ['s0', 's1']\nspare_delay = '3s'\n"),
@@ -74,6 +97,7 @@ fn a_spare_takes_over_from_an_unmounted_drive_and_swaps_roles_with_it() {
     assert_eq!(spares(&pool), "d3missing\ns0missing");
     assert_eq!(pool.sh("find d3 s0 -type f; mount -t tmpfs none d3"), "");
     assert_eq!(spares(&pool), "d3spare\ns0missing");
+    pool.refuses("frfs replace mnt s0 s1", 2, "not among the disks");
     pool.sh("frfs replace mnt d3 s1");
     pool.unmount();
     pool.sh("grep -x \"spares = .'s0'.\" pool.toml; rm -rf d[5-9]");
