@@ -59,7 +59,7 @@ measure_files() {
     tear_down
 }
 
-# The file of 1 GiB fills about 80% of frfs. btrfs gets more room, without which it gives ENOSPC.
+# The file of 1 GiB fills about 80% of frfs.
 measure_full() {
     local system=$1 written
     mkdir mnt

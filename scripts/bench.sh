@@ -67,7 +67,7 @@ copy_again() { rm -rf copy && copy; }
 
 # With the large file on a pool that is otherwise empty.
 measure_losses() {
-    rebuild "rebuild of large files"
+    for _ in 1 2 3; do rebuild "rebuild of large files"; done
     record "p99 of random reads at rest, ms" frfs "$(p99_during sleep 0.1)"
     record "p99 of random reads during a rebuild, ms" frfs "$(p99_during rebuild_again)"
     record "p99 of random reads during a rebuild, ms" "during cp" "$(p99_during copy_again)"
@@ -99,15 +99,15 @@ for _ in $(seq "${RUNS:-3}"); do
         tear_down
     done
     new_pool
-    record "write beside the device's limit, MiB/s" frfs "$(rate write)"
+    record "write, MiB/s of data" frfs "$(rate write)"
     mkdir -p plain/mnt
-    record "write beside the device's limit, MiB/s" "plain writes of 3× the bytes" "$(cd plain && rate write-x10) / 3"
+    record "write, MiB/s of data" "plain writes of 3× the bytes" "$(cd plain && rate write-x10) / 3"
     rm -r plain
     measure_losses
     tear_down
     new_pool
     create 1G
-    rebuild "rebuild of tiny files"
+    for _ in 1 2 3; do rebuild "rebuild of tiny files"; done
     tear_down
 done
 

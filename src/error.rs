@@ -17,6 +17,7 @@ pub enum Error {
     Busy(String),
     /// The tree cannot be decoded from the disks that are present.
     #[error("{message}")]
+    #[non_exhaustive]
     Unreadable {
         /// The cause, with the disks that are missing.
         message: String,

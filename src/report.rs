@@ -19,7 +19,7 @@ pub enum PoolState {
     Degraded,
     /// Copies are missing, and a repair is running.
     Repairing,
-    /// The disks that are present cannot decode everything.
+    /// The disks that are present cannot decode everything, or files have lost bytes.
     #[default]
     Failed,
 }
@@ -42,6 +42,8 @@ pub enum DiskState {
     Foreign,
     /// Ours, from a history that forked from this one. Never written.
     Diverged,
+    /// Ours, and written since this opening's disks were. Open the pool again to go on from it.
+    Newer,
     /// It gave errors or no answer. Still read where it can be, and probed for its return.
     Faulted,
     /// An empty directory, ready to take over from a disk that is missing or faulted.
@@ -50,6 +52,7 @@ pub enum DiskState {
 
 /// Errors that a disk has given since it was last rebuilt from blank.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
 #[non_exhaustive]
 pub struct ErrorCounts {
     /// Reads that failed or timed out.
@@ -62,6 +65,7 @@ pub struct ErrorCounts {
 
 /// One disk in a [`Status`].
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
 #[non_exhaustive]
 pub struct DiskStatus {
     /// Where the disk is, or is expected.
@@ -123,6 +127,7 @@ pub struct LastScrub {
 
 /// The state of a pool and of each disk.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
 #[non_exhaustive]
 pub struct Status {
     /// The pool's id, in hexadecimal. Empty when no label was found.
@@ -135,7 +140,7 @@ pub struct Status {
     pub code: String,
     /// The data packets in each of its stripes.
     pub data_packets: usize,
-    /// Whether the disks that are present may be written: they decode, and are a majority.
+    /// Whether the disks that are present may be written: they decode, and are a majority or forced.
     pub writable: bool,
     /// Whether so many disks are absent that they could hold a newer history.
     pub needs_force: bool,
@@ -159,6 +164,7 @@ pub struct Status {
 
 /// What a reshape has left to do.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
 #[non_exhaustive]
 pub struct ReshapeStatus {
     /// The spec of the code that the pool is leaving.
@@ -171,6 +177,7 @@ pub struct ReshapeStatus {
 
 /// A pool on one side of a reshape.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
 #[non_exhaustive]
 pub struct Shape {
     /// The spec of its code.
@@ -189,6 +196,7 @@ pub struct Shape {
 
 /// What a reshape does.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
 #[non_exhaustive]
 pub struct ReshapeReport {
     /// The pool as it is. If a reshape is under way, the sizes are those of the moment.
@@ -205,6 +213,7 @@ pub struct ReshapeReport {
 
 /// What a repair did.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
 #[non_exhaustive]
 pub struct RepairReport {
     /// The bytes read from helpers.
@@ -221,6 +230,7 @@ pub struct RepairReport {
 
 /// What a scrub found.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
 #[non_exhaustive]
 pub struct ScrubReport {
     /// The bytes read from all disks.
@@ -235,6 +245,7 @@ pub struct ScrubReport {
 
 /// Where a run of a file's bytes is: consecutive bytes of one stripe.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
 #[non_exhaustive]
 pub struct Codeword {
     /// The run's offset in the file.
@@ -254,6 +265,7 @@ pub struct Codeword {
 
 /// One packet of a [`Codeword`].
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
 #[non_exhaustive]
 pub struct PacketPlace {
     /// Its number in the placement.

@@ -42,7 +42,7 @@ pub fn run(args: &Args, json: bool) -> Result<Exit> {
         Some(path) => {
             std::fs::write(path, svg)
                 .map_err(|error| Error::Failed(format!("cannot write {path:?}: {error}")))?;
-            report["output"] = path.to_string_lossy().into();
+            report["output"] = crate::report::path_text(path).into();
             show(json, &report, |_| format!("Wrote {path:?}."));
         }
         None => {

@@ -35,7 +35,6 @@ pub struct RepairArgs {
 
 pub fn exit_of(status: &Status) -> Exit {
     match status.state {
-        _ if !status.lost_files.is_empty() => Exit::Lost,
         PoolState::Healthy => Exit::Done,
         PoolState::Degraded | PoolState::Repairing => Exit::Degraded,
         PoolState::Failed => Exit::Lost,
@@ -114,10 +113,13 @@ pub fn describe_repair(report: &RepairReport) -> String {
 fn next_step(status: &Status) -> Option<&'static str> {
     let any = |state| status.disks.iter().any(|disk| disk.state == state);
     Some(match status.state {
-        PoolState::Failed => "bring back the disks that are not online",
-        _ if !status.lost_files.is_empty() => {
-            "restore the lost files from a backup, or delete them"
+        _ if any(DiskState::Newer) => {
+            "unmount the pool and mount it again, to go on from the newer disks"
         }
+        _ if !status.lost_files.is_empty() => {
+            "bring back any disk that is not online; else restore the lost files from a backup, or delete them"
+        }
+        PoolState::Failed => "bring back the disks that are not online",
         PoolState::Healthy if status.reshape.is_some() && status.progress.is_empty() => {
             "mount the pool, or run `frfs reshape` again, to finish the reshape"
         }

@@ -117,6 +117,13 @@ fn size(bytes: u64) -> String {
 
 fn dispatch(command: Command, json: bool) -> Result<Exit> {
     match command {
+        Command::Demo(_) | Command::Mount(_) | Command::Unmount(_) | Command::Manuals(_)
+            if json =>
+        {
+            Err(Error::Usage(
+                "this command has no report; leave out --json".into(),
+            ))
+        }
         Command::Demo(args) => demo::run(&args),
         Command::Init(args) => init::run(&args, json),
         Command::Mount(args) => mount::mount(&args),

@@ -85,6 +85,19 @@ pub fn mount(args: &Args) -> Result<Exit> {
     Ok(Exit::Done)
 }
 
+/// Removes a mount whose daemon's socket was not found.
+fn clear_if_dead(mount: &Mount) -> Result<()> {
+    let point = &mount.point;
+    // The kernel answers with zeros for a user who may not use the mount.
+    if rustix::fs::statfs(point).is_ok_and(|answer| answer.f_namelen != 0) {
+        return Err(Error::Busy(format!(
+            "the daemon of {point:?} runs in another network namespace; give the command there, or use `umount`"
+        )));
+    }
+    log::warn!("clearing the mount that a dead daemon left at {point:?}");
+    mount.unmount(true)
+}
+
 fn check_mount_point(dir: &Path, config: &Config) -> Result<PathBuf> {
     if let Some(mount) = Mount::at(dir) {
         if Call::start(&mount, Request::Identify).is_some() {
@@ -92,8 +105,7 @@ fn check_mount_point(dir: &Path, config: &Config) -> Result<PathBuf> {
                 "a pool is already mounted at {dir:?}; unmount it first"
             )));
         }
-        log::warn!("clearing the mount that a dead daemon left at {dir:?}");
-        mount.unmount(true)?;
+        clear_if_dead(&mount)?;
     }
     let point = physical(&super::absolute(dir)?);
     let overlaps = |disk: &&PathBuf| {
@@ -170,8 +182,7 @@ pub fn unmount(dir: &Path) -> Result<()> {
     let mount =
         Mount::at(dir).ok_or_else(|| Error::Usage(format!("no pool is mounted at {dir:?}")))?;
     let Some(mut call) = Call::start(&mount, Request::AwaitClose) else {
-        log::warn!("the daemon of {dir:?} was gone already");
-        return mount.unmount(true);
+        return clear_if_dead(&mount);
     };
     call.answer()?;
     mount.unmount(false)?;
@@ -180,7 +191,7 @@ pub fn unmount(dir: &Path) -> Result<()> {
         .find(|other| other.device == mount.device && other.source == mount.source)
     {
         log::warn!("the pool is still mounted at {:?}", other.point);
-        return Ok(());
+        return Pool::Mounted(other).ask(Request::Sync);
     }
     call.answer()?;
     call.wait_for_exit();

@@ -13,7 +13,7 @@ pub struct Args {
     #[arg(long, value_name = "N")]
     disks: usize,
     /// How many disks may be lost at once
-    #[arg(long, value_name = "T", default_value_t = 2)]
+    #[arg(long, value_name = "T", default_value_t = crate::code::DEFAULT_TOLERANCE)]
     tolerate: usize,
     /// The size of each disk, such as 8TB
     #[arg(long, value_name = "SIZE")]

@@ -104,7 +104,7 @@ impl Pool {
     pub fn ask<T: DeserializeOwned>(&self, request: Request) -> Result<T> {
         let dead = |mount: &Mount| {
             Error::Failed(format!(
-                "the daemon of {:?} is gone; mount the pool again",
+                "the daemon of {:?} is gone, or in another network namespace; mount the pool again",
                 mount.point
             ))
         };

@@ -68,5 +68,6 @@ pub fn run(args: &Args, json: bool) -> Result<Exit> {
     rewritten.save().map_err(|error| {
         Error::Failed(format!("{new:?} is now the disk, but {path:?} cannot be written ({error}); put it in `disks` by hand"))
     })?;
+    log::info!("the config {path:?} now lists {new:?}");
     health::repair_and_report(pool, false, json)
 }

@@ -40,7 +40,7 @@ pub struct Choice {
 
 impl Choice {
     /// Whether this is at least as good as `other` in space, tolerance, helpers and copying.
-    pub fn rivals(&self, other: &Self) -> bool {
+    pub(crate) fn rivals(&self, other: &Self) -> bool {
         self.usable_disks >= other.usable_disks
             && self.tolerates >= other.tolerates
             && self.helpers <= other.helpers

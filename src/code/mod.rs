@@ -1,6 +1,6 @@
 //! Placements, constructions, bounds, the codec and repair plans. Pure: no I/O.
 //!
-//! A [`Code`] has two layers. The outer [`Codec`] extends the data packets of a stripe with
+//! A [`Code`] has two layers. The outer code extends the data packets of a stripe with
 //! Reed-Solomon parity, and the inner [`Placement`] stores each packet on several disks.
 //!
 //! Every search here counts steps rather than time, so all machines get the same answers.
@@ -19,9 +19,12 @@ mod svg;
 
 pub use advice::{Advice, Choice};
 pub use analysis::{Analysis, Bound, GirthLemma, LocalRepair, Survival, UnionLemma};
+// Public only for the benchmark.
+#[doc(hidden)]
 pub use codec::Codec;
 pub use placement::Placement;
 pub use repair::{Transfer, plan_repair};
+pub(crate) use scheme::DEFAULT_TOLERANCE;
 pub use scheme::{Code, Redundancy};
 pub use svg::draw;
 

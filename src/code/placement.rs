@@ -1,6 +1,6 @@
 //! Which disk stores which packet.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 
 use super::{CodeError, refuse};
 
@@ -58,6 +58,15 @@ impl Placement {
     /// The packets on a disk, ascending. Empty if there is no such slot.
     pub fn packets_on(&self, slot: usize) -> &[usize] {
         self.incidence.get(slot).map_or(&[], Vec::as_slice)
+    }
+
+    /// The distinct packets on some slots.
+    pub(super) fn packets_of(&self, slots: &[usize]) -> BTreeSet<usize> {
+        slots
+            .iter()
+            .flat_map(|&slot| self.packets_on(slot))
+            .copied()
+            .collect()
     }
 
     /// The slots that store a packet, ascending. Empty if there is no such packet.

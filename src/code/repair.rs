@@ -9,6 +9,7 @@ const PLAN_STEPS: usize = 200_000;
 
 /// One packet to write to one disk.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct Transfer {
     /// The slot being rebuilt.
     pub to: usize,

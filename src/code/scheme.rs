@@ -9,10 +9,11 @@ use super::{CodeError, Placement, refuse};
 /// The most disks in a pool.
 pub(super) const MAX_POOL_DISKS: usize = 256;
 /// What a code survives when neither the user nor the paper chooses its data packets.
-pub(super) const DEFAULT_TOLERANCE: usize = 2;
+pub(crate) const DEFAULT_TOLERANCE: usize = 2;
 
 /// How to split a stripe's packets into data and parity.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Redundancy {
     /// The paper's choice for a code from the paper, else `Tolerate(2)`.
     #[default]
@@ -65,7 +66,7 @@ impl Code {
     }
 
     /// Reassembles a stored code without any search. `spec` need not be one that parses.
-    pub fn from_parts(
+    pub(crate) fn from_parts(
         spec: &str,
         placement: Placement,
         data_packets: usize,

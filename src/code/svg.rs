@@ -1,6 +1,5 @@
 //! A picture of a placement: a graph where the code is one, else a grid of disks by packets.
 
-use std::collections::BTreeSet;
 use std::f64::consts::TAU;
 
 use super::placement::flagged;
@@ -121,17 +120,9 @@ impl Picture<'_> {
         }
     }
 
-    fn packets(&self, slots: &[usize]) -> BTreeSet<usize> {
-        slots
-            .iter()
-            .flat_map(|&slot| self.code.placement().packets_on(slot))
-            .copied()
-            .collect()
-    }
-
     fn graph(&self, slots: &[usize]) -> Panel {
         let placement = self.code.placement();
-        let packets = self.packets(slots);
+        let packets = self.code.placement().packets_of(slots);
         // The one graph of this size and girth is Petersen's: a pentagon around a pentagram.
         let petersen = slots.len() == 10 && packets.len() == 15 && placement.girth() == 5;
         let ring = if petersen { 5 } else { slots.len() };
@@ -177,7 +168,7 @@ impl Picture<'_> {
     }
 
     fn grid(&self, slots: &[usize]) -> Panel {
-        let packets = self.packets(slots);
+        let packets = self.code.placement().packets_of(slots);
         let offset = |index: usize| (index as f64 + 1.5) * CELL;
         let mut svg = String::new();
         for (column, packet) in packets.iter().enumerate() {

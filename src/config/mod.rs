@@ -99,14 +99,10 @@ impl Keys {
 
     fn settings(&self, spares: Vec<PathBuf>) -> Parsed<Settings> {
         let default = Settings::default();
-        let disk_timeout = duration("disk_timeout", &self.disk_timeout, default.disk_timeout)?;
-        if disk_timeout < Duration::from_millis(100) {
-            return Err("disk_timeout must be at least \"100ms\"".into());
-        }
         Ok(Settings {
             auto_repair: self.auto_repair.unwrap_or(default.auto_repair),
             repair_delay: duration("repair_delay", &self.repair_delay, default.repair_delay)?,
-            disk_timeout,
+            disk_timeout: duration("disk_timeout", &self.disk_timeout, default.disk_timeout)?,
             repair_rate: self.repair_rate.as_deref().map(rate).transpose()?,
             spares,
             spare_delay: duration("spare_delay", &self.spare_delay, default.spare_delay)?,
@@ -116,12 +112,8 @@ impl Keys {
 
 fn duration(key: &str, text: &Option<String>, default: Duration) -> Parsed<Duration> {
     let Some(text) = text else { return Ok(default) };
-    let parsed = humantime::parse_duration(text.trim()).ok();
-    parsed
-        .filter(|duration| duration.as_secs() <= 366 * 86_400)
-        .ok_or(format!(
-            "{key} = {text:?} is not a time of up to a year, such as \"5s\" or \"10m\""
-        ))
+    humantime::parse_duration(text.trim())
+        .map_err(|_| format!("{key} = {text:?} is not a time, such as \"5s\" or \"10m\""))
 }
 
 fn rate(text: &str) -> Parsed<u64> {
@@ -129,9 +121,8 @@ fn rate(text: &str) -> Parsed<u64> {
         .trim()
         .trim_end_matches("/s")
         .parse::<bytesize::ByteSize>();
-    (size.ok().map(|size| size.0).filter(|&bytes| bytes >= 1000)).ok_or(format!(
-        "repair_rate = {text:?} is not a rate of 1kB or more, such as \"50MB\""
-    ))
+    size.map(|size| size.0)
+        .map_err(|_| format!("repair_rate = {text:?} is not a rate, such as \"50MB\""))
 }
 
 fn in_file(path: &Path) -> impl Fn(String) -> Error {
@@ -149,13 +140,42 @@ impl Config {
         }
     }
 
+    /// Fails if a value is out of range, as one that a program has set may be.
+    pub(crate) fn check(&self) -> Parsed<()> {
+        let settings = &self.settings;
+        for (key, time) in [
+            ("repair_delay", settings.repair_delay),
+            ("disk_timeout", settings.disk_timeout),
+            ("spare_delay", settings.spare_delay),
+        ] {
+            if time.as_secs() > 366 * 86_400 {
+                return Err(format!("{key} must be at most a year"));
+            }
+        }
+        if settings.disk_timeout < Duration::from_millis(100) {
+            return Err("disk_timeout must be at least \"100ms\"".into());
+        }
+        if settings.repair_rate.is_some_and(|rate| rate < 1000) {
+            return Err("repair_rate must be at least \"1kB\"".into());
+        }
+        match self
+            .disks
+            .iter()
+            .chain(&settings.spares)
+            .find(|path| path.is_relative())
+        {
+            Some(path) => Err(format!("{path:?} must be an absolute path")),
+            None => Ok(()),
+        }
+    }
+
     /// Reads and checks a config file.
     pub fn load(path: &Path) -> Result<Config> {
         Config::parse(&text::read(path).map_err(in_file(path))?, path)
     }
 
     /// Reads only the code, which need not be mountable or have disks.
-    pub fn load_code(path: &Path) -> Result<Code> {
+    pub(crate) fn load_code(path: &Path) -> Result<Code> {
         let keys = text::read(path).and_then(|text| Keys::parse(&text));
         keys.and_then(|keys| keys.code()).map_err(in_file(path))
     }
@@ -178,12 +198,13 @@ impl Config {
                 ));
             }
             disks::check_apart(disks.paths.iter().chain(&spares.paths))?;
-            Ok(Config {
+            let config = Config {
                 code,
                 disks: disks.paths,
                 settings: keys.settings(spares.paths)?,
                 on_event: keys.on_event,
-            })
+            };
+            config.check().map(|()| config)
         };
         parse().map_err(in_file(path))
     }

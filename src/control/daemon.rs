@@ -13,8 +13,8 @@ use super::{Answer, Mount, Refusal, Request};
 use crate::fuse::{Handlers, Options};
 use crate::{Error, Fs, Result};
 
-/// The kernel's default of 128 KiB would keep only one disk busy.
-const READAHEAD_KIB: &str = "4096";
+/// The kernel's default of 128 KiB would keep only one disk busy. More than this is no faster.
+const READAHEAD_KIB: &str = "2048";
 
 /// Mounts `fs` at `point`, calls `ready`, serves until the mount or a signal ends it, and closes it.
 pub fn serve(
@@ -70,18 +70,20 @@ fn run(
     let (end, ended) = mpsc::channel();
     let (end_by_signal, signalled) = (end.clone(), mount.clone());
     std::thread::spawn(move || end.send(session.run()));
+    let listening = signals.handle();
     std::thread::spawn(move || {
-        signals.forever().next();
+        signals.forever().next()?;
         if let Err(error) = signalled.unmount(true) {
             log::error!("{error}");
         }
-        end_by_signal.send(Ok(()))
+        end_by_signal.send(Ok(())).ok()
     });
     let (control, (fs, waiting)) = (listener.try_clone()?, (fs.clone(), waiting.clone()));
     std::thread::spawn(move || answer_all(&control, &fs, &mount, &waiting));
     ready();
     let result = ended.recv().unwrap_or(Ok(()));
-    // The device number may go to a new mount, whose clients must not find this daemon.
+    // The path and the device number may go to a new mount, which this daemon must leave alone.
+    listening.close();
     let _ = rustix::net::shutdown(&listener, rustix::net::Shutdown::Both);
     result
 }

@@ -30,6 +30,7 @@ pub enum Request {
     Identify,
     Status,
     Progress,
+    Sync,
     Repair {
         force: bool,
     },
@@ -79,6 +80,10 @@ pub fn execute(fs: &Fs, request: Request) -> Result<Value> {
         Request::Status => serde_json::to_value(fs.status()),
         Request::Progress => serde_json::to_value(fs.progress()),
         Request::Repair { force } => serde_json::to_value(fs.repair(force)?),
+        Request::Sync => Ok(fs
+            .sync()
+            .map_err(|e| Error::Failed(format!("cannot commit: {e}")))?
+            .into()),
         Request::Scrub => serde_json::to_value(fs.scrub()?),
         Request::Replace { old, new } => Ok(fs.replace(&old, &new)?.into()),
         Request::Locate { ino, offset } => {

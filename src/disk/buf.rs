@@ -11,8 +11,9 @@ use parking_lot::Mutex;
 
 use super::BLOCK_BYTES;
 
-/// Large buffers come in multiples of this, so that one often fits the next request.
-const LARGE_BYTES: usize = 64 << 10;
+/// Large buffers come in multiples of this, so that one often fits the next request. It is more
+/// than a thread keeps for its quick reads, which would hold a slab for good.
+const LARGE_BYTES: usize = 128 << 10;
 const SLAB_BYTES: usize = 8 << 20;
 const RECYCLE_LIMIT_BYTES: usize = 64 << 20;
 

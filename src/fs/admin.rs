@@ -9,7 +9,7 @@ use std::path::Path;
 use super::data::extents;
 use super::{Fs, Ino};
 use crate::Result;
-use crate::report::{Codeword, Progress, RepairReport, ScrubReport, Status, path_text};
+use crate::report::{Codeword, PoolState, Progress, RepairReport, ScrubReport, Status, path_text};
 use crate::tree::{Cursor, Extent};
 
 impl Fs {
@@ -25,11 +25,16 @@ impl Fs {
     }
 
     pub(super) fn complete(&self, status: Status) -> Status {
-        let stats = self.stats();
+        let (stats, lost_files) = (self.stats(), self.lost_files());
         Status {
+            state: if lost_files.is_empty() {
+                status.state
+            } else {
+                PoolState::Failed
+            },
             used_bytes: stats.total_bytes - stats.free_bytes,
             free_bytes: stats.free_bytes,
-            lost_files: self.lost_files(),
+            lost_files,
             ..status
         }
     }

@@ -36,6 +36,7 @@ pub struct Stat {
 
 /// The attributes to change.
 #[derive(Clone, Copy, Debug, Default)]
+#[non_exhaustive]
 pub struct SetAttr {
     /// The permissions.
     pub mode: Option<u32>,

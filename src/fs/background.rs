@@ -80,7 +80,7 @@ impl Fs {
         self.every_tick(false, move |fs| fs.tidy(&mut activity));
         let mut reported = None;
         let mut report = move |fs: &Fs| {
-            let states = Some(fs.pool.states());
+            let states = Some((fs.pool.states(), fs.pool.losses()));
             if reported != states {
                 reported = states;
                 on_change(&fs.complete(fs.pool.status()));

@@ -43,7 +43,8 @@ use crate::tree::{Attr, Inode, Record, Tree};
 pub use crate::tree::{Ino, NAME_MAX, ROOT, Time};
 use crate::{Error, Result};
 
-/// An open pool. Dropping it without [`Fs::close`] is like a crash.
+/// An open pool. Until [`Fs::start`], nothing is committed or repaired unasked, and dropping it
+/// without [`Fs::close`] is like a crash. After that it stays open until it is closed.
 pub struct Fs {
     pub(crate) pool: Pool,
     state: RwLock<State>,
@@ -81,6 +82,7 @@ pub(crate) fn identify(disks: &[PathBuf], timeout: std::time::Duration) -> Optio
 impl Fs {
     /// Makes a new pool. If any of its directories holds anything, nothing is changed.
     pub fn init(config: &Config) -> Result<()> {
+        config.check().map_err(Error::Usage)?;
         Fs::init_on(host(), config)
     }
 
@@ -120,13 +122,14 @@ impl Fs {
     }
 
     /// The id of the pool on the config's disks, if they have labels. Takes no lock.
-    pub fn identify(config: &Config) -> Option<String> {
+    pub(crate) fn identify(config: &Config) -> Option<String> {
         identify(&config.disks, config.settings.disk_timeout)
     }
 
     /// Opens a pool, and recovers it if it was not closed. Without a majority of its disks it
     /// opens all the same, and writes fail with `EROFS`.
     pub fn open(config: &Config, access: Access) -> Result<Fs> {
+        config.check().map_err(Error::Usage)?;
         Fs::open_on(host(), config, access)
     }
 

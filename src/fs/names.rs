@@ -15,6 +15,7 @@ const MAX_LINKS: u32 = 65_000;
 
 /// An inode to be made.
 #[derive(Clone, Copy, Debug, Default)]
+#[non_exhaustive]
 pub struct NewNode<'a> {
     /// Its type and permissions.
     pub mode: u32,
@@ -32,6 +33,7 @@ pub struct NewNode<'a> {
 
 /// What a rename does when the new name exists.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Rename {
     /// Removes it.
     Replace,

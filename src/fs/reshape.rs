@@ -23,6 +23,7 @@ impl Fs {
     /// What [`Fs::begin_reshape`] would begin. Fails as it would if the disks are unfit or the data would
     /// not fit. Changes nothing.
     pub fn plan_reshape(&self, config: &Config) -> Result<ReshapeReport> {
+        config.check().map_err(Error::Usage)?;
         self.check_fit(&self.pool.plan_reshape(&config.code, &config.disks)?)
     }
 
@@ -79,6 +80,7 @@ impl Fs {
     /// Makes `config` that of the pool, and its layout that of new writes. The old data is moved
     /// by [`Fs::finish_reshape`], or by the background threads.
     pub fn begin_reshape(&self, config: &Config) -> Result<ReshapeReport> {
+        config.check().map_err(Error::Usage)?;
         // What has been deleted makes room. A pool that cannot commit is refused further on.
         let _ = self.sync();
         self.pool.remove_retired();

@@ -83,7 +83,7 @@ fn node<'a>(mode: u32, umask: u32, Owner { uid, gid }: Owner) -> NewNode<'a> {
 }
 
 impl Handlers {
-    /// The engine keeps a setgid bit that the group cannot execute, but only members may keep it.
+    /// [`Fs`] keeps a setgid bit that the group cannot execute, but only members may keep it.
     fn set_attr(&self, request: &Request, ino: u64, mut change: SetAttr) -> io::Result<Stat> {
         if change.clear_setid && change.mode.is_none() {
             let stat = self.0.stat(ino)?;

@@ -18,7 +18,7 @@ use crate::disk::label::JournalRecord;
 /// Up to this much new data of a segment rides in the commit. More becomes a short stripe.
 const INLINE_BYTES: u64 = 128 << 10;
 /// A filesystem that discards what it frees holds up commits while it removes a segment's file.
-const JOURNAL_SEGMENT_BYTES: u64 = 32 << 20;
+pub const JOURNAL_SEGMENT_BYTES: u64 = 32 << 20;
 
 /// The state of the one thread that may write stripes and labels.
 #[derive(Default)]

@@ -69,6 +69,7 @@ use member::Member;
 
 /// What an opened pool may do to its disks.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Access {
     /// Nothing is written, and other readers may have the pool open too.
     ReadOnly,
@@ -130,8 +131,8 @@ pub struct Pool {
     /// Held while disks enter or leave the manifest.
     reshaping: Mutex<()>,
 
-    /// Held by the one repair that runs. Has the segments that the last one could not finish.
-    repairing: Mutex<BTreeSet<SegmentId>>,
+    /// Held by the one repair that runs. Has what the last one left.
+    repairing: Mutex<repair::Stuck>,
     watched: Mutex<Vec<watched::Watched>>,
     /// Held while files are removed, so that whoever needs their space can wait for it.
     removing: Mutex<()>,

@@ -105,7 +105,8 @@ fn lock_all(probed: &Probed, pool: PoolId, access: Access) -> Result<()> {
     Ok(())
 }
 
-fn no_pool(probed: &Probed) -> Error {
+/// The status of disks whose labels are of no use.
+fn unlabelled_status(probed: &Probed) -> Status {
     let disk = |(site, probe): &(Arc<Site>, io::Result<Probe>)| {
         let (state, detail) = match probe.as_ref().map(|probe| &probe.content) {
             Err(error) => (DiskState::Faulted, error.to_string()),
@@ -121,12 +122,10 @@ fn no_pool(probed: &Probed) -> Error {
             ..DiskStatus::default()
         }
     };
-    let status = Status {
+    Status {
         disks: probed.iter().map(disk).collect(),
         ..Status::default()
-    };
-    let cause = "no disk has a label that can be read (a new pool needs `frfs init` first)";
-    unreadable(cause, status)
+    }
 }
 
 fn unreadable(cause: &str, mut status: Status) -> Error {
@@ -175,10 +174,16 @@ impl Pool {
                 } => Some(format!("{:?}: {why}", site.path())),
                 _ => None,
             });
+        let refuse = |message| Error::Unreadable {
+            message,
+            status: unlabelled_status(&probed).into(),
+        };
         if let Some(refusal) = newer {
-            return Err(Error::Failed(refusal));
+            return Err(refuse(refusal));
         }
-        let label = choose_label(&probed).ok_or_else(|| no_pool(&probed))?;
+        let cause = "no disk has a label that can be read (a new pool needs `frfs init` first)";
+        let label =
+            choose_label(&probed).ok_or_else(|| unreadable(cause, unlabelled_status(&probed)))?;
         lock_all(&probed, label.pool, access)?;
         // The labels were read before they were locked, so a closing daemon may have changed them.
         for found in found(&probed).filter(|found| found.pool == label.pool) {
@@ -192,7 +197,7 @@ impl Pool {
         let layouts = (label.manifest.layouts.iter())
             .map(|record| Layout::from_record(record).map(Arc::new))
             .collect::<std::result::Result<_, _>>()
-            .map_err(|error| Error::Failed(format!("the labels hold a bad layout: {error}")))?;
+            .map_err(|error| refuse(format!("the labels hold a bad layout: {error}")))?;
         let pool = Pool::new(machine, access, settings, label, layouts);
         if let Some(code) = expected.filter(|&code| pool.layouts().iter().all(|l| l.code != *code))
         {

@@ -104,6 +104,7 @@ impl Pool {
             self.replay_segment(&journal, record, &mut |commit| {
                 replay(journal::replay(&mut described, commit)?)
             })?;
+            self.cache.lock().forget(journal.id);
             self.journal_bytes.fetch_add(self.insert(journal), SeqCst);
         }
         for (id, described) in described {
@@ -218,7 +219,7 @@ impl Pool {
                 offset: journal.offset_of(rows.first),
             };
             let mut bytes = vec![0; len];
-            self.read(vec![(source, &mut bytes)]).ok().map(|()| bytes)
+            self.read_each(vec![(source, &mut bytes)])[0].then_some(bytes)
         };
         let commit = read(super::block::PAYLOAD_BYTES).and_then(|mut head| {
             let len = u64::from_le_bytes(*head.first_chunk()?).checked_add(LENGTH_BYTES as u64)?;

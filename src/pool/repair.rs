@@ -4,7 +4,7 @@
 //! after any interruption. While a file is being filled, a marker beside it says that its length
 //! proves nothing.
 
-use std::collections::{BTreeSet, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
@@ -38,6 +38,17 @@ const SHORT_STRIDE: Stride = Stride {
 
 /// The stripes for which a repair expects another read.
 const WARY_STRIPES: usize = 64;
+
+/// The segments that a repair could not finish.
+pub type Stuck = BTreeMap<super::SegmentId, Obstacle>;
+
+#[derive(PartialEq)]
+pub enum Obstacle {
+    /// A disk did not take what it was given, perhaps for want of space.
+    Write,
+    /// The rest is beyond recovery.
+    Loss,
+}
 
 /// A copy that is being rebuilt.
 struct Target {
@@ -190,9 +201,7 @@ impl Pool {
                 stuck.clear();
             }
             if self.freed.swap(false, SeqCst) {
-                // Space is no help to what is beyond recovery, and trying again would read all of it.
-                let losses = self.losses.lock();
-                stuck.retain(|id| losses.contains_key(id));
+                stuck.retain(|_, obstacle| *obstacle == Obstacle::Loss);
             }
             self.fill_gaps(stuck);
         }
@@ -228,7 +237,7 @@ impl Pool {
             || gaps.any(|id| {
                 self.repairing
                     .try_lock()
-                    .is_none_or(|stuck| !stuck.contains(&id))
+                    .is_none_or(|stuck| !stuck.contains_key(&id))
             })
     }
 
@@ -238,12 +247,18 @@ impl Pool {
     }
 
     /// Rebuilds the gaps of the usable members, except in `stuck` segments, to which it adds.
-    pub(super) fn fill_gaps(&self, stuck: &mut BTreeSet<super::SegmentId>) -> Tally {
+    pub(super) fn fill_gaps(&self, stuck: &mut Stuck) -> Tally {
         let mut tally = Tally::default();
         loop {
             let mut ids = BTreeSet::new();
             for member in self.members_where(Member::is_usable) {
-                ids.extend(member.gaps.lock().keys().filter(|id| !stuck.contains(id)));
+                ids.extend(
+                    member
+                        .gaps
+                        .lock()
+                        .keys()
+                        .filter(|id| !stuck.contains_key(id)),
+                );
             }
             let mut work: Vec<_> = ids.into_iter().filter_map(|id| self.segment(id)).collect();
             if work.is_empty() || self.is_stopping() {
@@ -267,7 +282,12 @@ impl Pool {
                 tally.errors_found += count as u64;
                 tally.errors_fixed += settled as u64;
                 if settled < count {
-                    stuck.insert(segment.id);
+                    let written = rebuilt.targets.iter().filter(|t| t.file.is_some()).count();
+                    let obstacle = match written < count {
+                        true => Obstacle::Write,
+                        false => Obstacle::Loss,
+                    };
+                    stuck.insert(segment.id, obstacle);
                 }
                 self.note_losses(&segment, &mut tally, false);
             }

@@ -27,6 +27,7 @@ impl Pool {
             self.admit(true, self.settings().auto_repair);
             stuck.clear();
             let repaired = self.fill_gaps(stuck);
+            tally.bytes_read += repaired.bytes_read + repaired.bytes_verified;
             tally.errors_found += repaired.errors_found;
             tally.errors_fixed += repaired.errors_fixed;
         }

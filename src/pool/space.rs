@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
 use super::append::Table;
+use super::commit::JOURNAL_SEGMENT_BYTES;
 use super::layout::Layout;
 use super::member::{Measured, Member, RESERVE_FILE_BYTES, write_reserve};
 use super::{DiskId, LayoutId, Pool, SegmentId};
@@ -101,13 +102,15 @@ impl Pool {
                     .or_default() += rows * other.disk_row_bytes();
             }
         }
+        // The journal may double before a checkpoint begins, and all of it stays until that ends.
+        let spare_files = SPARE_FILES + 3 * self.journal_bytes() / JOURNAL_SEGMENT_BYTES;
         let fits = |space: &Space, freed: u64| {
             let sharing = spaces
                 .iter()
                 .filter(|other| other.filesystem == space.filesystem);
             let sharing = sharing.count() as u64;
             let rows = space.free_bytes.saturating_add(freed) / sharing / layout.disk_row_bytes();
-            match space.free_files / sharing < SPARE_FILES {
+            match space.free_files / sharing < spare_files {
                 true => 0,
                 false => rows.saturating_mul(layout.row_bytes()),
             }

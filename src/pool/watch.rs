@@ -6,10 +6,12 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
 use super::member::{Inventory, Measured, Member, RESERVE_FILE_BYTES};
+use super::membership::Manifests;
 use super::probe::{Content, Found, Probe, probe};
 use super::watched::{Finding, Watched};
 use super::{Access, Pool};
 use crate::disk::Buf;
+use crate::disk::label::Label;
 use crate::disk::names::{RESERVE, SegmentFile};
 use crate::report::DiskState;
 
@@ -96,20 +98,28 @@ impl Pool {
     /// Why a disk is not one of ours, if it is not.
     fn refusal(&self, found: &Found) -> Option<Finding> {
         let has_term = self.has_term();
-        let manifest = &self.manifest.lock().current;
+        let Manifests {
+            current: manifest,
+            saved,
+            ..
+        } = &*self.manifest.lock();
         let label = found.label.as_ref();
-        let version = label.map(|label| label.manifest.version());
+        let is_past = |label: &Label| manifest.descends_from(label.confirmed);
+        let is_newer = |label: &Label| {
+            label.manifest.version() > manifest.version()
+                && (is_past(label) || label.manifest.descends_from(saved.confirmed))
+        };
         let (state, why) = if found.pool != self.id {
             (
                 DiskState::Foreign,
                 format!("it is a disk of pool {}", found.pool),
             )
-        } else if !has_term && version > Some(manifest.version()) {
+        } else if !has_term && label.is_some_and(is_newer) {
             (
-                DiskState::Diverged,
+                DiskState::Newer,
                 "its history is newer; open the pool again".into(),
             )
-        } else if label.is_some_and(|label| !manifest.descends_from(label.confirmed)) {
+        } else if !label.is_none_or(is_past) {
             let why = "it was written apart from the other disks; save its files, then empty it";
             (DiskState::Diverged, why.into())
         } else if manifest.disk(found.id).is_none() {

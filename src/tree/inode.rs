@@ -14,13 +14,21 @@ use super::extents::Extents;
 pub type Ino = u64;
 
 /// A moment, as in `struct timespec`.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Time {
     /// Seconds since 1970.
     pub secs: i64,
     /// Nanoseconds after that.
-    #[serde(with = "postcard::fixint::le")]
     pub nanos: u32,
+}
+
+/// How the journal states a [`Time`], which is no part of the library's interface.
+#[derive(Serialize, Deserialize)]
+#[serde(remote = "Time")]
+struct StoredTime {
+    secs: i64,
+    #[serde(with = "postcard::fixint::le")]
+    nanos: u32,
 }
 
 impl Time {
@@ -72,8 +80,11 @@ pub struct Attr {
     pub size: u64,
     /// Of a directory.
     pub parent: Ino,
+    #[serde(with = "StoredTime")]
     pub atime: Time,
+    #[serde(with = "StoredTime")]
     pub mtime: Time,
+    #[serde(with = "StoredTime")]
     pub ctime: Time,
 }
 

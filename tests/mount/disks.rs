@@ -86,6 +86,9 @@ fn a_minority_is_written_only_by_force_and_never_merged() {
     pool.unmount();
     pool.sh("mv away/* .; mv d0 d1 d2 away; frfs mount pool.toml mnt");
     pool.refuses("echo minority > mnt/file", 1, "Read-only");
+    pool.sh("mv away/d0 .");
+    assert_eq!(pool.disk_state("d0"), "newer");
+    pool.sh("mv d0 away");
     pool.sh("frfs unmount mnt; frfs mount pool.toml mnt --force; echo minority > mnt/file");
     pool.sh("frfs unmount mnt; mv away/* .; md5sum d3/* d4/* > sums");
     pool.mount();
@@ -194,6 +197,7 @@ fn a_file_beyond_recovery_is_named_and_gives_eio() {
     pool.sh("diff -r /usr/include/linux out/linux; cmp -i 28M big out/big");
     pool.mount();
     pool.refuses("cmp big mnt/big", 2, "Input/output error");
+    pool.refuses("frfs scrub mnt", 4, "state: failed");
     pool.sh("diff -r /usr/include/linux mnt/linux; rm mnt/big");
     pool.wait_until_healthy();
 }

@@ -67,3 +67,28 @@ fn a_background_mount_is_ready_when_the_command_returns() {
     );
     pool.sh("frfs unmount mnt");
 }
+
+#[test]
+fn unmount_commits_though_a_bind_mount_stays_and_spares_a_daemon_that_it_cannot_reach() {
+    let mut pool = Pool::mounted(PETERSEN, 10);
+    pool.refuses("unshare -n frfs unmount mnt", 1, "network namespace");
+    pool.refuses("frfs unmount mnt --json", 2, "no report");
+    pool.sh("mkdir bound; mount --bind mnt bound; echo kept > mnt/file; frfs unmount mnt; mount --bind bound mnt");
+    pool.kill();
+    pool.sh("umount -l bound");
+    pool.mount();
+    assert_eq!(pool.sh("cat mnt/file"), "kept");
+}
+
+#[test]
+fn a_config_that_a_program_has_built_is_checked_too() {
+    let pool = Pool::planned(PETERSEN, 10);
+    let sound = frfs::Config::load(&pool.path("pool.toml")).unwrap();
+    let (mut stalled, mut relative) = (sound.clone(), sound);
+    stalled.settings.repair_rate = Some(0);
+    relative.disks[0] = "d0".into();
+    for (config, words) in [(stalled, "repair_rate"), (relative, "absolute")] {
+        let error = frfs::Fs::init(&config).unwrap_err();
+        assert!(error.to_string().contains(words), "{error}");
+    }
+}

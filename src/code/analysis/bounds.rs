@@ -9,6 +9,7 @@ use crate::code::Code;
 
 /// A ceiling on the minimum distance.
 #[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
 pub struct Bound {
     /// Where it comes from.
     pub name: &'static str,
@@ -20,6 +21,7 @@ pub struct Bound {
 
 /// Lemmas 2 and 3, for a graph of degree s > 2 and girth at least k.
 #[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
 pub struct GirthLemma {
     /// Any k disks hold k(s − 1) packets or more.
     pub coverage_at_least: usize,
@@ -29,6 +31,7 @@ pub struct GirthLemma {
 
 /// Lemma 5, for a disjoint union.
 #[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
 pub struct UnionLemma {
     /// Any `delta + 1` disks of a group hold all its packets.
     pub delta: usize,
@@ -47,18 +50,10 @@ struct LocalCode {
     disjoint: bool,
 }
 
-fn packets_of(code: &Code, slots: &[usize]) -> BTreeSet<usize> {
-    slots
-        .iter()
-        .flat_map(|&slot| code.placement().packets_on(slot))
-        .copied()
-        .collect()
-}
-
 fn local_code(code: &Code) -> Option<LocalCode> {
     let groups = code.local_groups();
     let describe = |slots: &Vec<usize>| {
-        let (disks, packets) = (slots.len(), packets_of(code, slots).len());
+        let (disks, packets) = (slots.len(), code.placement().packets_of(slots).len());
         let copies = disks * code.placement().packets_per_disk() / packets;
         LocalCode {
             disks,
@@ -146,7 +141,8 @@ pub fn union_lemma(code: &Code) -> Option<UnionLemma> {
 pub fn appendix_set(code: &Code) -> Vec<usize> {
     let mut groups = code.local_groups();
     let (mut gathered, mut held) = (Vec::new(), BTreeSet::new());
-    let fresh = |slots: &[usize], held: &_| packets_of(code, slots).difference(held).count();
+    let fresh =
+        |slots: &[usize], held: &_| code.placement().packets_of(slots).difference(held).count();
     while let Some(next) = (0..groups.len()).min_by_key(|&index| fresh(&groups[index], &held)) {
         let mut group = groups.remove(next);
         let new_on = |slot: usize, held: &BTreeSet<usize>| {

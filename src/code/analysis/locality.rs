@@ -10,6 +10,7 @@ const STEPS: usize = 20_000_000;
 
 /// The paper's symmetric repair: `helpers` disks of the local group each send an equal share.
 #[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
 pub struct LocalRepair {
     /// How many disks send.
     pub helpers: usize,

@@ -9,6 +9,7 @@ const TRIALS: usize = 20_000;
 
 /// How a code fares when some disks, chosen uniformly, are lost at once.
 #[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
 pub struct Survival {
     /// How many disks are lost.
     pub lost: usize,

@@ -4,7 +4,9 @@ use std::fmt;
 
 use super::field::{Field, is_prime_power};
 use super::{Incidence, designs, graph_search, graphs};
+use crate::code::codec::MAX_CODEC_PACKETS;
 use crate::code::placement::{MAX_DISKS, MAX_PACKETS, MAX_STORED_PACKETS};
+use crate::code::scheme::MAX_POOL_DISKS;
 use crate::code::{CodeError, Placement, refuse};
 
 /// Each family's grammar, and an example.
@@ -207,7 +209,8 @@ impl Family {
 
 fn too_large(nearby: &str) -> CodeError {
     CodeError(format!(
-        "too large: a pool has at most 256 disks and 256 packets, and analysis stops at \
+        "too large: a pool has at most {MAX_POOL_DISKS} disks and {MAX_CODEC_PACKETS} packets, and \
+         analysis stops at \
          {MAX_DISKS} disks, {MAX_PACKETS} packets or {MAX_STORED_PACKETS} copies in all; try \
          `{nearby}`"
     ))
@@ -321,7 +324,7 @@ fn affine(order: usize, dimension: usize, classes: Option<usize>) -> Result<Inci
 fn disjoint_union(local: &Placement, groups: usize) -> Result<Placement, CodeError> {
     let most = (MAX_DISKS / local.disks()).min(MAX_PACKETS / local.packets());
     if groups > most {
-        let mountable = 256 / local.disks().max(local.packets());
+        let mountable = (MAX_POOL_DISKS / local.disks()).min(MAX_CODEC_PACKETS / local.packets());
         return Err(too_large(&format!("*{}", mountable.max(1))));
     }
     let copy = |group: usize| {
