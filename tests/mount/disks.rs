@@ -273,6 +273,21 @@ fn a_disk_out_of_inodes_gives_enospc() {
 }
 
 #[test]
+fn a_disk_keeps_the_inodes_that_a_checkpoint_takes() {
+    let mut pool = Pool::planned("code = 'complete:3'\ndata_packets = 3\n", 3);
+    pool.sh("mkdir d0; mount -t tmpfs -o size=2g,nr_inodes=26 none d0; frfs init pool.toml");
+    pool.mount();
+    let made = (0..20_000)
+        .take_while(|&file| pool.heavy_inode(file).is_ok())
+        .count();
+    pool.refuses("touch mnt/more", 1, "No space left");
+    let before = pool.backing_bytes();
+    pool.sh(&format!("cd mnt; rm $(seq 0 {})", made * 55 / 100));
+    eventually("a shorter journal", || pool.backing_bytes() < before / 2);
+    pool.sh("frfs status mnt; touch mnt/more");
+}
+
+#[test]
 fn a_disk_that_appears_after_mounting_needs_no_rebuild() {
     let mut pool = on_tmpfs(PETERSEN, "64m");
     pool.fill(20);

@@ -207,6 +207,18 @@ impl Pool {
         }
     }
 
+    /// Makes an empty file on the mount, with 60,000 bytes of metadata.
+    pub fn heavy_inode(&self, name: u32) -> std::io::Result<()> {
+        let file = fs::File::create(self.path(&format!("mnt/{name}")))?;
+        let flags = rustix::fs::XattrFlags::CREATE;
+        Ok(rustix::fs::fsetxattr(
+            file,
+            "user.a",
+            &[b'x'; 60_000],
+            flags,
+        )?)
+    }
+
     /// Copies in the sample that [`Pool::verify`] compares.
     pub fn fill(&self, mebibytes: usize) {
         self.random_file("big", mebibytes);

@@ -97,16 +97,9 @@ fn listing_an_idle_pool_touches_no_disk() {
 #[test]
 fn a_pool_whose_tree_fills_many_journal_segments_comes_to_rest() {
     let mut pool = Pool::mounted("code = 'complete:3'\ndata_packets = 3\n", 3);
-    let set = |file: u32| {
-        let file = std::fs::File::create(pool.path(&format!("mnt/{file}"))).unwrap();
-        rustix::fs::fsetxattr(
-            file,
-            "user.a",
-            &[b'x'; 60_000],
-            rustix::fs::XattrFlags::CREATE,
-        )
-    };
-    (0..5000).try_for_each(set).unwrap();
+    (0..5000)
+        .try_for_each(|file| pool.heavy_inode(file))
+        .unwrap();
     pool.sh("sync mnt");
     eventually("a pause in the writing", || {
         let before = pool.counter("io", "write_bytes");

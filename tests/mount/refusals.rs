@@ -92,3 +92,17 @@ fn a_config_that_a_program_has_built_is_checked_too() {
         assert!(error.to_string().contains(words), "{error}");
     }
 }
+
+#[test]
+fn a_label_of_a_later_format_makes_the_pool_unreadable() {
+    let pool = Pool::planned(PETERSEN, 10);
+    pool.sh("frfs init pool.toml");
+    let mut label = b"FRFSLABL\x07\0\0\0\0\0\0\0".to_vec();
+    label.extend(xxhash_rust::xxh3::xxh3_64(&label).to_le_bytes());
+    label.resize(4096, 0);
+    std::fs::write(pool.path("d4/frfs.label"), label).unwrap();
+    let before = pool.sh(SNAPSHOT);
+    pool.refuses("frfs repair pool.toml", 4, "format version 7");
+    assert_eq!(pool.report("status").1["state"], "failed");
+    assert_eq!(pool.sh(SNAPSHOT), before);
+}
