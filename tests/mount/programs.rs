@@ -95,17 +95,23 @@ fn listing_an_idle_pool_touches_no_disk() {
 }
 
 #[test]
-fn a_pool_whose_tree_fills_many_journal_segments_comes_to_rest() {
+fn a_small_change_does_not_rewrite_a_tree_of_many_journal_segments() {
     let mut pool = Pool::mounted("code = 'complete:3'\ndata_packets = 3\n", 3);
     (0..5000)
         .try_for_each(|file| pool.heavy_inode(file))
         .unwrap();
-    pool.sh("sync mnt");
-    eventually("a pause in the writing", || {
-        let before = pool.counter("io", "write_bytes");
-        pool.sh("sleep 5");
-        pool.counter("io", "write_bytes") == before
-    });
+    let written_after = |script| {
+        pool.sh(script);
+        let written = || pool.counter("io", "write_bytes");
+        eventually("a pause in the writing", || {
+            let before = written();
+            pool.sh("sleep 4");
+            written() == before
+        });
+        written()
+    };
+    let before = written_after("sync mnt");
+    assert!(written_after("touch mnt/0; sync mnt") - before < 1 << 20);
     pool.remount();
     assert_eq!(
         pool.sh("getfattr --only-values -n user.a mnt/* | wc -c"),
