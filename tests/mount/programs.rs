@@ -14,9 +14,15 @@ fn pjdfstest_passes() {
     assert!(count("passed").unwrap() >= 383, "{summary}");
 }
 
+/// fsx leaks mappings, and slows down with each, so a soak is many runs with seeds of their own.
 fn fsx(seed: u32) -> String {
+    let runs = std::env::var("FRFS_FSX_RUNS").unwrap_or("1".into());
     let operations = std::env::var("FRFS_FSX_OPERATIONS").unwrap_or("1500".into());
-    format!("fsx -f $SUITES/fsx.toml -N {operations} -S {seed} -P . mnt/fsx")
+    format!(
+        "for run in $(seq 0 $(({runs} - 1))); do
+             fsx -f $SUITES/fsx.toml -N {operations} -S $(({seed} + 3 * run)) -P . mnt/fsx
+         done"
+    )
 }
 
 #[test]
