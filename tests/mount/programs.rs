@@ -41,7 +41,10 @@ fn fsx_passes_during_rebuilds() {
     pool.fill(40);
     let mut running = pool.command(&fsx(3)).spawn().unwrap();
     for disk in (0..10).cycle() {
-        pool.sh(&format!("rm -rf d{disk}; frfs repair mnt"));
+        // The daemon may create a file there just before it notices.
+        pool.sh(&format!(
+            "rm -rf d{disk} || rm -rf d{disk}; frfs repair mnt"
+        ));
         if let Some(status) = running.try_wait().unwrap() {
             return assert!(status.success());
         }

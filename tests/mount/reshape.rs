@@ -72,7 +72,7 @@ fn a_pool_grows_recodes_and_shrinks_under_fio_with_a_lost_disk_and_a_crash() {
             eventually("data on the move", || is_moving(&pool));
         }
         if step == 1 {
-            pool.sh("rm -rf d2");
+            pool.sh("rm -rf d2 || rm -rf d2");
         }
         if step == 2 {
             pool.sh("frfs status mnt | grep 'still in petersen, 10 data packets'");
