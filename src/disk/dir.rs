@@ -66,6 +66,10 @@ impl Machine for Host {
         RandomState::new().hash_one(SystemTime::now())
     }
 
+    fn now(&self) -> Instant {
+        Instant::now()
+    }
+
     fn threaded(&self) -> bool {
         true
     }

@@ -14,6 +14,7 @@ mod site;
 use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::Instant;
 
 pub use buf::Buf;
 pub use dir::{Host, resolve};
@@ -36,6 +37,9 @@ pub trait Machine: Send + Sync {
 
     /// A number that no other pool, disk or term will draw.
     fn random(&self) -> u64;
+
+    /// The present, on a clock that never goes back.
+    fn now(&self) -> Instant;
 
     /// Whether disks work on threads of their own. Without, every run is repeatable.
     fn threaded(&self) -> bool;

@@ -1,15 +1,22 @@
-//! Moving what is live out of segments that are mostly dead, so that they can be deleted.
+//! The cleaner: moving what is live out of segments that are mostly dead, so that they can be deleted.
 //!
-//! A move is an ordinary write of the same bytes. It is dropped if the file has changed there
-//! since they were read. The segment then dies, and a commit frees it, like any other.
+//! Invariants:
+//! - A move is an ordinary write of the same bytes. It is dropped if the file has changed there
+//!   since the bytes were read.
+//! - The cleaner deletes nothing itself. An emptied segment is freed by a commit, like any other.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
+use std::sync::Arc;
 
-use super::Fs;
-use super::space::FLUSH_BYTES;
+use parking_lot::{Mutex, RwLock};
+use rustix::io::Errno;
+
+use super::committer::{Committer, Occasion};
+use super::space::{Budget, FLUSH_BYTES};
+use super::state::{State, place};
 use super::streams;
-use crate::pool::{Origin, SegmentId, SegmentUse};
+use crate::pool::{Origin, Pool, SegmentId, SegmentUse};
 use crate::tree::{Cursor, Extent, Ino};
 
 const CHUNK_BYTES: u64 = 4 << 20;
@@ -27,15 +34,68 @@ pub enum Urgency {
     Reshape,
 }
 
-#[derive(Default)]
-pub struct Cleaning {
-    /// Segments with bytes that cannot be read, and what was live in each when that was found.
-    pub(super) unreadable: BTreeMap<SegmentId, u64>,
+pub struct Cleaner {
+    pool: Arc<Pool>,
+    state: Arc<RwLock<State>>,
+    committer: Arc<Committer>,
+    /// Held while bytes are moved, so that two passes never count on the same free space.
+    cleaning: Mutex<Cleaning>,
 }
 
-impl Fs {
+#[derive(Default)]
+struct Cleaning {
+    /// Segments with bytes that cannot be read, and what was live in each when that was found.
+    unreadable: BTreeMap<SegmentId, u64>,
+}
+
+impl Cleaner {
+    pub(super) fn new(
+        pool: Arc<Pool>,
+        state: Arc<RwLock<State>>,
+        committer: Arc<Committer>,
+    ) -> Cleaner {
+        Cleaner {
+            pool,
+            state,
+            committer,
+            cleaning: Mutex::default(),
+        }
+    }
+
+    /// Moves a batch of segments that are not in the newest layout, and returns whether there
+    /// were any. `before_chunk` gets the size of each chunk, and may wait or call the batch off.
+    pub fn move_outdated(
+        &self,
+        mut before_chunk: impl FnMut(u64) -> io::Result<()>,
+    ) -> io::Result<bool> {
+        let victims = self.choose_victims(&mut self.cleaning.lock(), Urgency::Reshape);
+        if victims.is_empty() {
+            let (segments, target) = (self.pool.data_segments(), self.pool.target());
+            let Some(stuck) = segments.iter().find(|segment| segment.layout != target) else {
+                return Ok(false);
+            };
+            return Err(match self.cleaning.lock().unreadable.remove(&stuck.id) {
+                Some(_) => io::Error::new(
+                    io::ErrorKind::InvalidData,
+                    format!("segment {} has bytes that cannot be read", stuck.id),
+                ),
+                None => Errno::NOSPC.into(),
+            });
+        }
+        self.visit_live(&victims, |chunk, bytes| {
+            before_chunk(bytes)?;
+            // Taken for each chunk, so that a writer who needs space need not wait for the pace.
+            let _cleaning = self.cleaning.lock();
+            let room = Budget::of(&self.state.read(), &self.pool).cleaner_room_bytes();
+            super::ensure(bytes <= room, Errno::NOSPC)?;
+            self.relocate(chunk)
+        })?;
+        self.free_victims(&mut self.cleaning.lock(), &victims)?;
+        Ok(true)
+    }
+
     /// Cleans a batch of segments. Returns whether that freed any.
-    pub(crate) fn clean(&self, urgency: Urgency) -> io::Result<bool> {
+    pub fn clean(&self, urgency: Urgency) -> io::Result<bool> {
         let cleaning = &mut *self.cleaning.lock();
         let victims = self.choose_victims(cleaning, urgency);
         if victims.is_empty() {
@@ -46,7 +106,7 @@ impl Fs {
     }
 
     /// Seals segments, and visits the extents in them, a chunk at a time, with its size.
-    pub(super) fn visit_live(
+    fn visit_live(
         &self,
         victims: &BTreeSet<SegmentId>,
         mut visit: impl FnMut(&[(Ino, Extent)], u64) -> io::Result<()>,
@@ -79,7 +139,7 @@ impl Fs {
     }
 
     /// Deletes the victims that have been emptied. Returns whether there were any.
-    pub(super) fn free_victims(
+    fn free_victims(
         &self,
         cleaning: &mut Cleaning,
         victims: &BTreeSet<SegmentId>,
@@ -94,19 +154,16 @@ impl Fs {
             }
         }
         drop(state);
-        self.commit(true)?;
+        self.committer.commit(Occasion::Always)?;
         self.pool.remove_retired();
         Ok(freed)
     }
 
     /// The emptiest segments, as many as the free space can take the live bytes of.
-    pub(super) fn choose_victims(
-        &self,
-        cleaning: &mut Cleaning,
-        urgency: Urgency,
-    ) -> BTreeSet<SegmentId> {
+    fn choose_victims(&self, cleaning: &mut Cleaning, urgency: Urgency) -> BTreeSet<SegmentId> {
         let (segments, usage) = (self.pool.data_segments(), self.pool.usage());
-        let tree = &self.state.read().tree;
+        let state = self.state.read();
+        let tree = &state.tree;
         cleaning
             .unreadable
             .retain(|&id, &mut live| tree.live_in(id) == live);
@@ -131,7 +188,7 @@ impl Fs {
             .filter(|&(segment, live)| is_due(segment, live))
             .collect();
         candidates.sort_by_key(|&(s, live)| (!s.ailing, live * 1024 / s.bytes.max(1)));
-        let room = self.cleaner_room_bytes(tree, &usage);
+        let room = Budget::of(&state, &self.pool).cleaner_room_bytes();
         let mut budget = room.min(2 * usage.segment_limit_bytes);
         let (mut victims, mut gain, mut needed) = (BTreeSet::new(), 0, urgency == Urgency::Reshape);
         for (segment, live) in candidates {
@@ -153,9 +210,12 @@ impl Fs {
         victims
     }
 
-    pub(super) fn relocate(&self, batch: &[(Ino, Extent)]) -> io::Result<()> {
+    fn relocate(&self, batch: &[(Ino, Extent)]) -> io::Result<()> {
         if self.pool.is_stopping() {
-            return Err(io::ErrorKind::Interrupted.into());
+            return Err(io::Error::new(
+                io::ErrorKind::Interrupted,
+                "the pool is closing",
+            ));
         }
         let mut moves: Vec<_> = (batch.iter())
             .filter_map(|&(ino, extent)| {
@@ -168,7 +228,7 @@ impl Fs {
             .map(|(.., source, bytes)| (source.clone(), &mut bytes[..]));
         let filled = self.pool.read_each(requests.collect());
         let mut state = self.state.write();
-        super::ensure(self.pool.is_writable(), rustix::io::Errno::ROFS)?;
+        super::ensure(self.pool.is_writable(), Errno::ROFS)?;
         for ((ino, old, _, bytes), _) in moves.iter().zip(filled).filter(|(_, filled)| *filled) {
             let Some(extents) = state.tree.get(*ino).and_then(|inode| inode.extents()) else {
                 continue;
@@ -181,7 +241,8 @@ impl Fs {
                 .collect();
             for part in parts {
                 let data = &bytes[(part.offset - old.offset) as usize..][..part.len as usize];
-                self.place(
+                place(
+                    &self.pool,
                     &mut state.tree,
                     stream,
                     *ino,

@@ -5,8 +5,9 @@ use std::io;
 use rustix::io::Errno;
 
 use super::space::METADATA_BYTES;
+use super::state::place;
 use super::{Fs, Ino, Time, ensure, inode, xattr};
-use crate::pool::{Origin, Stream};
+use crate::pool::Origin;
 use crate::tree::{Body, Extents, MAX_FILE_BYTES, Record, Tree};
 
 /// The most that one call copies.
@@ -81,32 +82,19 @@ impl Fs {
             if len > 0 {
                 let size = inode(&state.tree, ino)?.attr.size;
                 let stream = state.streams.for_write(ino, size, offset, len);
-                self.place(&mut state.tree, stream, ino, offset, data, Origin::New);
+                place(
+                    &self.pool,
+                    &mut state.tree,
+                    stream,
+                    ino,
+                    offset,
+                    data,
+                    Origin::New,
+                );
                 modified(&mut state.tree, ino, end);
             }
             Ok(())
         })
-    }
-
-    /// Appends `data` to a stream, and points a range of a file at it.
-    pub(super) fn place(
-        &self,
-        tree: &mut Tree,
-        stream: Stream,
-        ino: Ino,
-        mut offset: u64,
-        data: &[u8],
-        origin: Origin,
-    ) {
-        for (address, len) in self.pool.append(stream, data, origin) {
-            tree.change(Record::Extent {
-                ino,
-                offset,
-                len,
-                address,
-            });
-            offset += u64::from(len);
-        }
     }
 
     /// As `fallocate(2)`. Every write goes to a new place, so allocating checks that the space is

@@ -7,19 +7,34 @@
 //! carry an errno. [`Fs::lookup`], [`Fs::create`], [`Fs::create_unnamed`] and [`Fs::link`] each
 //! take a reference to an inode, which keeps it alive without a name until [`Fs::forget`].
 //!
-//! Lock order: `moving`, `cleaning`, `committing`, `state`, then the pool's locks that span no I/O.
+//! [`Fs`] joins these owners. Each uses only the pool and the owners listed before it:
+//!
+//! | module | owns |
+//! |---|---|
+//! | `streams` | which stream a write goes to |
+//! | `state` | the tree and the streams, under the one lock |
+//! | `space` | the budget: how the free space is divided |
+//! | `committer` | commits and checkpoints |
+//! | `cleaner` | moving live bytes, so that segments can be deleted |
+//!
+//! `admission`, the file operations and the `workers` call the owners, and no owner calls back.
+//!
+//! Lock order: `moving`, the cleaner's, the committer's, `state`, then the pool's locks that span
+//! no I/O.
 
 mod acl;
 mod admin;
+mod admission;
 mod attr;
-mod background;
 pub(crate) mod cleaner;
-mod commit;
+mod committer;
 mod data;
 mod names;
 mod reshape;
 mod space;
+mod state;
 mod streams;
+pub(crate) mod workers;
 mod xattr;
 
 use std::io;
@@ -42,25 +57,21 @@ use crate::pool::{self, Pool, Settings};
 use crate::tree::{Attr, Inode, Record, Tree};
 pub use crate::tree::{Ino, NAME_MAX, ROOT, Time};
 use crate::{Error, Result};
+use cleaner::Cleaner;
+use committer::{Committer, Occasion};
+use space::Budget;
+use state::State;
 
 /// An open pool. Until [`Fs::start`], nothing is committed or repaired unasked, and dropping it
 /// without [`Fs::close`] is like a crash. After that it stays open until it is closed.
 pub struct Fs {
-    pub(crate) pool: Pool,
-    state: RwLock<State>,
-    committing: Mutex<commit::Committing>,
-    cleaning: Mutex<cleaner::Cleaning>,
+    pub(crate) pool: Arc<Pool>,
+    state: Arc<RwLock<State>>,
+    pub(crate) committer: Arc<Committer>,
+    pub(crate) cleaner: Cleaner,
     /// Held by the one thread that moves data for a reshape.
     moving: Mutex<()>,
-    background: background::Background,
-}
-
-#[derive(Default)]
-struct State {
-    tree: Tree,
-    streams: streams::Streams,
-    /// Counts the operations that have changed the tree.
-    changes: u64,
+    threads: workers::Threads,
 }
 
 fn inode(tree: &Tree, ino: Ino) -> io::Result<&Inode> {
@@ -165,18 +176,20 @@ impl Fs {
         let pool = Pool::open(machine, disks, code, access, settings, &mut |r| {
             state.tree.replay(r)
         })?;
+        let (pool, state) = (Arc::new(pool), Arc::new(RwLock::new(state)));
+        let committer = Arc::new(Committer::new(pool.clone(), state.clone()));
         Ok(Fs {
+            cleaner: Cleaner::new(pool.clone(), state.clone(), committer.clone()),
             pool,
-            state: RwLock::new(state),
-            committing: Mutex::default(),
-            cleaning: Mutex::default(),
+            state,
+            committer,
             moving: Mutex::default(),
-            background: Default::default(),
+            threads: Default::default(),
         })
     }
 
-    fn begin(mut self, access: Access) -> Result<Fs> {
-        let state = self.state.get_mut();
+    fn begin(self, access: Access) -> Result<Fs> {
+        let mut state = self.state.write();
         if state.tree.get(ROOT).and_then(Inode::directory).is_none() {
             return Err(self
                 .pool
@@ -192,18 +205,35 @@ impl Fs {
                 state.changes += 1;
             }
         }
+        drop(state);
         Ok(self)
+    }
+
+    /// Makes everything durable that was done before the call. Concurrent callers share a commit.
+    pub fn sync(&self) -> io::Result<()> {
+        self.committer.commit(Occasion::IfChanged)?;
+        self.pool.restore_margin()
+    }
+
+    /// The sizes that `df` shows.
+    pub fn stats(&self) -> FsStats {
+        self.budget().stats()
+    }
+
+    fn budget(&self) -> Budget {
+        Budget::of(&self.state.read(), &self.pool)
     }
 
     /// Stops the background, commits, and lets go of the disks.
     pub fn close(&self) -> Result<()> {
         self.pool.stop();
-        self.background.stop();
+        self.threads.stop();
         self.pool.seal_where(|_, _| true);
-        let committed = self.commit(false);
+        let committed = self.committer.commit(Occasion::IfChanged);
         if committed.is_ok() && self.pool.is_writable() {
             // The last tails, and the space that they leave in the journal. Both can wait.
-            let _ = self.commit(true).and_then(|()| self.compact_journal());
+            let _ = (self.committer.commit(Occasion::Always))
+                .and_then(|()| self.committer.compact_journal());
         }
         self.pool.close();
         committed.map_err(|error| {

@@ -4,14 +4,16 @@
 //! resumes after any interruption.
 
 use std::io;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use bytesize::ByteSize;
-use rustix::io::Errno;
 
-use super::cleaner::Urgency;
-use super::{Fs, ensure};
-use crate::pool::{LayoutId, Meter, Plan, Usage};
+use super::Fs;
+use super::committer::Occasion;
+use super::space::Budget;
+use super::workers::{Next, Worker};
+use crate::pool::{LayoutId, Meter, Plan};
 use crate::report::{ReshapeReport, Shape, Task};
 use crate::{Config, Error, Result};
 
@@ -29,11 +31,11 @@ impl Fs {
 
     fn check_fit(&self, plan: &Plan) -> Result<ReshapeReport> {
         let (stats, segments) = (self.stats(), self.pool.data_segments());
-        let (tree, room) = (&self.state.read().tree, &plan.room);
-        let usage = Usage {
-            owed_bytes: 0,
-            ..self.pool.usage()
-        };
+        let (state, room) = (self.state.read(), &plan.room);
+        let (tree, budget) = (
+            &state.tree,
+            Budget::of(&state, &self.pool).without_reshape(),
+        );
         let moving = segments.iter().filter(|s| s.layout != plan.layout());
         let moving: Vec<_> = moving.map(|segment| tree.live_in(segment.id)).collect();
         let used = stats.total_bytes - stats.free_bytes;
@@ -42,9 +44,8 @@ impl Fs {
             0 => 0,
             _ => moving.iter().sum::<u64>() + tree.metadata_bytes(),
         };
-        let on_the_way =
-            self.journal_reserve_bytes(tree, &usage) + moving.iter().max().unwrap_or(&0);
-        let at_the_end = bytes_to_move + usage.buffered_bytes + self.reserve_bytes(tree, &usage);
+        let on_the_way = budget.journal_reserve_bytes() + moving.iter().max().unwrap_or(&0);
+        let at_the_end = bytes_to_move + budget.buffered_bytes() + budget.reserve_bytes();
         // Going on with a reshape that has begun can make nothing worse.
         let short = match plan.layout() == self.pool.target() {
             true => 0,
@@ -126,40 +127,26 @@ impl Fs {
         Ok(())
     }
 
-    /// The background's share of a reshape.
-    pub(super) fn resume_reshape(&self, failed_at: &mut Option<Instant>) {
-        if self.pool.is_reshaping()
-            && self.pool.is_writable()
-            && !self.pool.awaits_repair()
-            && failed_at.is_none_or(|at| at.elapsed() > PAUSE)
-        {
-            let target = self.pool.target();
-            let error = self
-                .move_all(target)
-                .err()
-                .filter(|_| self.pool.target() == target);
-            if let (Some(error), None) = (&error, &failed_at) {
-                log::warn!("the reshape has paused, and will be tried again: {error}");
-            }
-            *failed_at = error.map(|_| Instant::now());
-        }
-    }
-
     fn move_all(&self, target: LayoutId) -> io::Result<()> {
         let _moving = self.moving.lock();
-        let outdated = self
-            .pool
-            .data_segments()
-            .into_iter()
-            .filter(|s| s.layout != target);
-        let total = outdated.map(|s| self.state.read().tree.live_in(s.id)).sum();
-        let meter = self.pool.start_task(Task::Reshape, total);
-        while self.move_some(target, &meter)? {}
+        let meter = self.start_moving(target);
+        while let Some(next) = self.move_some(target, &meter)? {
+            if next != Next::AtOnce {
+                std::thread::sleep(Duration::from_millis(50));
+            }
+        }
         Ok(())
     }
 
-    /// One step towards the `target` layout. Returns whether there is more to do.
-    pub(crate) fn move_some(&self, target: LayoutId, meter: &Meter) -> io::Result<bool> {
+    fn start_moving(&self, target: LayoutId) -> Arc<Meter> {
+        let segments = self.pool.data_segments();
+        let outdated = segments.iter().filter(|s| s.layout != target);
+        let total = outdated.map(|s| self.state.read().tree.live_in(s.id)).sum();
+        self.pool.start_task(Task::Reshape, total)
+    }
+
+    /// One step towards the `target` layout. Returns when to take the next, unless that was all.
+    pub(crate) fn move_some(&self, target: LayoutId, meter: &Meter) -> io::Result<Option<Next>> {
         let may_go_on = || match () {
             () if self.pool.target() != target => Err(io::Error::other("another has taken over")),
             () if self.pool.is_stopping() => Err(io::Error::other("the pool is closing")),
@@ -167,39 +154,60 @@ impl Fs {
             () => Ok(()),
         };
         if !self.pool.is_reshaping() && self.pool.target() == target {
-            return Ok(false);
+            return Ok(None);
         }
         may_go_on()?;
-        self.commit(true)?;
+        self.committer.commit(Occasion::Always)?;
         if self.pool.has_outdated_journal() {
-            self.checkpoint()?;
+            self.committer.checkpoint()?;
             self.pool.remove_retired();
-            return Ok(true);
+            return Ok(Some(Next::AtOnce));
         }
-        let victims = self.choose_victims(&mut self.cleaning.lock(), Urgency::Reshape);
-        if victims.is_empty() {
-            let segments = self.pool.data_segments();
-            if let Some(stuck) = segments.iter().find(|segment| segment.layout != target) {
-                let unreadable = self.cleaning.lock().unreadable.remove(&stuck.id).is_some();
-                return Err(if unreadable { Errno::IO } else { Errno::NOSPC }.into());
-            }
-            self.pool.finish_reshape()?;
-            if self.pool.is_reshaping() {
-                // A reader, such as a scrub, still holds a segment of the old layout.
-                std::thread::sleep(Duration::from_millis(50));
-            }
-            return Ok(self.pool.is_reshaping());
-        }
-        self.visit_live(&victims, |chunk, bytes| {
+        let before_chunk = |bytes| {
             self.pool.pace(meter, bytes);
-            may_go_on()?;
-            // Taken for each chunk, so that a writer who needs space need not wait for the pace.
-            let _cleaning = self.cleaning.lock();
-            let room = self.cleaner_room_bytes(&self.state.read().tree, &self.pool.usage());
-            ensure(bytes <= room, Errno::NOSPC)?;
-            self.relocate(chunk)
-        })?;
-        self.free_victims(&mut self.cleaning.lock(), &victims)?;
-        Ok(true)
+            may_go_on()
+        };
+        if self.cleaner.move_outdated(before_chunk)? {
+            return Ok(Some(Next::AtOnce));
+        }
+        self.pool.finish_reshape()?;
+        // A reader, such as a scrub, may still hold a segment of the old layout.
+        Ok(self.pool.is_reshaping().then_some(Next::AfterTick))
+    }
+}
+
+/// The worker that goes on with a reshape while no command does.
+#[derive(Default)]
+pub(super) struct Reshaper {
+    /// The layout that the last step moved towards, and the progress so far.
+    running: Option<(LayoutId, Arc<Meter>)>,
+    failed_at: Option<Instant>,
+}
+
+impl Worker for Reshaper {
+    fn step(&mut self, fs: &Fs) -> Next {
+        let (pool, target) = (&fs.pool, fs.pool.target());
+        let running = self.running.take().filter(|running| running.0 == target);
+        let is_due = pool.is_reshaping()
+            && pool.is_writable()
+            && !pool.awaits_repair()
+            && self.failed_at.is_none_or(|at| pool.now() - at > PAUSE);
+        let Some(_moving) = is_due.then(|| fs.moving.try_lock()).flatten() else {
+            return Next::AfterTick;
+        };
+        let meter = running.map_or_else(|| fs.start_moving(target), |running| running.1);
+        match fs.move_some(target, &meter) {
+            Ok(Some(next)) => {
+                self.running = Some((target, meter));
+                return next;
+            }
+            Err(error) if pool.target() == target => {
+                if self.failed_at.replace(pool.now()).is_none() {
+                    log::warn!("the reshape has paused, and will be tried again: {error}");
+                }
+            }
+            _ => self.failed_at = None,
+        }
+        Next::AfterTick
     }
 }

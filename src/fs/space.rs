@@ -1,27 +1,24 @@
-//! Admitting operations: is the pool writable, and is there room in memory and on the disks?
+//! The space budget: how the free space is divided between writes, the cleaner and the journal.
 //!
-//! Writes stop short of a reserve, which holds the journal at its largest and the cleaner's
-//! output. So a full pool can always delete, and then clean.
+//! Invariant: writes stop short of a reserve, which holds the journal at its largest and the
+//! cleaner's output. So a full pool can always delete, and then clean.
+//!
+//! A budget is only arithmetic on the counters of the pool and the tree. It changes nothing.
 
-use std::io;
+use super::state::State;
+use crate::pool::{Pool, Usage};
 
-use parking_lot::RwLockWriteGuard;
-use rustix::io::Errno;
-
-use super::cleaner::Urgency;
-use super::{Fs, State, ensure};
-use crate::pool::Usage;
-use crate::tree::Tree;
-
-/// Writers wait while this much is not durable: stripes, and records.
-pub const MAX_BUFFERED_BYTES: u64 = 160 << 20;
-const MAX_PENDING_BYTES: u64 = 8 << 20;
-
-/// The background starts to write at this much.
+/// The background starts to write stripes when they take this much memory.
 pub const FLUSH_BYTES: u64 = 16 << 20;
+
+/// The background commits early when this many bytes of records wait.
+pub const EARLY_COMMIT_BYTES: u64 = 2 << 20;
 
 /// What a name or an attribute is charged.
 pub const METADATA_BYTES: u64 = 1024;
+
+/// What a checkpoint takes to describe a segment.
+const SEGMENT_RECORD_BYTES: u64 = 48;
 
 /// The sizes that `df` shows. They are of data, before coding.
 #[derive(Clone, Copy, Debug)]
@@ -37,84 +34,85 @@ pub struct FsStats {
     pub free_files: u64,
 }
 
-impl Fs {
-    /// The sizes that `df` shows.
-    pub fn stats(&self) -> FsStats {
-        let (tree, usage) = (&self.state.read().tree, self.pool.usage());
-        let dead = usage.data_bytes.saturating_sub(tree.live_bytes());
-        let free_bytes = (usage.free_bytes + dead).saturating_sub(self.reserve_bytes(tree, &usage));
-        FsStats {
-            total_bytes: free_bytes + tree.live_bytes() + tree.metadata_bytes(),
-            free_bytes,
-            files: tree.files(),
-            free_files: free_bytes / METADATA_BYTES,
+/// The division of the space at one moment.
+#[derive(Clone, Copy)]
+pub struct Budget {
+    usage: Usage,
+    row_bytes: u64,
+    journal_bytes: u64,
+    live_bytes: u64,
+    metadata_bytes: u64,
+    files: u64,
+}
+
+impl Budget {
+    pub fn of(state: &State, pool: &Pool) -> Budget {
+        Budget {
+            usage: pool.usage(),
+            row_bytes: pool.row_bytes(),
+            journal_bytes: pool.journal_bytes(),
+            live_bytes: state.tree.live_bytes(),
+            metadata_bytes: state.tree.metadata_bytes(),
+            files: state.tree.files(),
         }
+    }
+
+    /// The same, without the space that is held back for a running reshape.
+    pub fn without_reshape(mut self) -> Budget {
+        self.usage.owed_bytes = 0;
+        self
+    }
+
+    /// The size at which a segment is full.
+    pub fn segment_bytes(&self) -> u64 {
+        self.usage.segment_limit_bytes
+    }
+
+    /// The memory that unwritten stripes take.
+    pub fn buffered_bytes(&self) -> u64 {
+        self.usage.buffered_bytes
+    }
+
+    /// An upper estimate of a checkpoint's size.
+    pub fn checkpoint_bytes(&self) -> u64 {
+        self.metadata_bytes + SEGMENT_RECORD_BYTES * self.usage.segments + self.usage.stranded_bytes
+    }
+
+    /// The journal's size at which a checkpoint begins, however busy the pool is.
+    pub fn journal_limit_bytes(&self) -> u64 {
+        let slack = self.segment_bytes().min(64 << 20).max(8 * self.row_bytes);
+        slack + 2 * self.checkpoint_bytes()
     }
 
     /// What the journal may still grow by: to its limit, then a checkpoint and as much again.
-    pub(super) fn journal_reserve_bytes(&self, tree: &Tree, usage: &Usage) -> u64 {
-        let to_limit =
-            (self.journal_limit_bytes(tree, usage)).saturating_sub(self.pool.journal_bytes());
-        to_limit + 2 * self.checkpoint_bytes(tree, usage) + 8 * self.pool.row_bytes()
+    pub fn journal_reserve_bytes(&self) -> u64 {
+        let to_limit = (self.journal_limit_bytes()).saturating_sub(self.journal_bytes);
+        to_limit + 2 * self.checkpoint_bytes() + 8 * self.row_bytes
     }
 
-    pub(super) fn reserve_bytes(&self, tree: &Tree, usage: &Usage) -> u64 {
-        self.journal_reserve_bytes(tree, usage) + 2 * usage.segment_limit_bytes + usage.owed_bytes
+    /// What writes must leave free.
+    pub fn reserve_bytes(&self) -> u64 {
+        self.journal_reserve_bytes() + 2 * self.segment_bytes() + self.usage.owed_bytes
     }
 
     /// What the cleaner may take now.
-    pub(super) fn cleaner_room_bytes(&self, tree: &Tree, usage: &Usage) -> u64 {
-        usage
-            .free_bytes
-            .saturating_sub(self.journal_reserve_bytes(tree, usage))
+    pub fn cleaner_room_bytes(&self) -> u64 {
+        (self.usage.free_bytes).saturating_sub(self.journal_reserve_bytes())
     }
 
     /// What writes may take now.
-    pub(super) fn room_bytes(&self, tree: &Tree, usage: &Usage) -> u64 {
-        usage
-            .free_bytes
-            .saturating_sub(self.reserve_bytes(tree, usage))
+    pub fn room_bytes(&self) -> u64 {
+        self.usage.free_bytes.saturating_sub(self.reserve_bytes())
     }
 
-    /// Waits until an operation of `bytes` fits, and returns the lock under which it does.
-    pub(super) fn admit(&self, bytes: u64) -> io::Result<RwLockWriteGuard<'_, State>> {
-        let (mut exhausted, mut relieved) = (false, false);
-        loop {
-            let state = self.state.write();
-            ensure(self.pool.is_writable(), Errno::ROFS)?;
-            let usage = self.pool.usage();
-            if usage.buffered_bytes > FLUSH_BYTES || state.tree.pending_bytes() > FLUSH_BYTES / 8 {
-                self.background.wake();
-            }
-            let max_pending = MAX_PENDING_BYTES.min(usage.segment_limit_bytes / 2);
-            if bytes > self.room_bytes(&state.tree, &usage) {
-                drop(state);
-                ensure(!exhausted, Errno::NOSPC)?;
-                exhausted = !self.win_back_space(bytes)?;
-            } else if bytes > 0 && !relieved && usage.buffered_bytes > MAX_BUFFERED_BYTES {
-                drop(state);
-                self.pool.flush()?;
-                relieved = true;
-            } else if !relieved && state.tree.pending_bytes() > max_pending {
-                drop(state);
-                // A deletion goes ahead regardless: it may be what lets the next commit succeed.
-                self.sync()
-                    .or_else(|error| if bytes > 0 { Err(error) } else { Ok(()) })?;
-                relieved = true;
-            } else {
-                return Ok(state);
-            }
+    pub fn stats(&self) -> FsStats {
+        let dead = self.usage.data_bytes.saturating_sub(self.live_bytes);
+        let free_bytes = (self.usage.free_bytes + dead).saturating_sub(self.reserve_bytes());
+        FsStats {
+            total_bytes: free_bytes + self.live_bytes + self.metadata_bytes,
+            free_bytes,
+            files: self.files,
+            free_files: free_bytes / METADATA_BYTES,
         }
-    }
-
-    /// Frees what has died, cleaning if that is not enough. Returns whether more could be done.
-    fn win_back_space(&self, bytes: u64) -> io::Result<bool> {
-        self.commit(true)?;
-        self.pool.remove_retired();
-        self.pool.measure_space();
-        if bytes <= self.room_bytes(&self.state.read().tree, &self.pool.usage()) {
-            return Ok(true);
-        }
-        self.clean(Urgency::Full)
     }
 }

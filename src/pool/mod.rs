@@ -48,7 +48,7 @@ use std::ops::Range;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use parking_lot::{Mutex, RwLock};
 use serde::{Deserialize, Serialize};
@@ -170,6 +170,11 @@ pub struct Pool {
 impl Pool {
     pub fn is_writable(&self) -> bool {
         self.writable.load(Ordering::SeqCst)
+    }
+
+    /// The present, on the machine's clock.
+    pub fn now(&self) -> Instant {
+        self.machine.now()
     }
 
     /// Makes repairs and scrubs end early, now and from now on.

@@ -22,7 +22,7 @@ fn a_crash_at_each_change_of_a_replacement_leaves_the_old_file_or_the_new() {
             };
             fs.write(fs.create(ROOT, b"next", node)?.ino, 0, &[byte; 200_000])?;
             fs.rename(ROOT, b"next", ROOT, b"file", Rename::Replace)?;
-            fs.checkpoint()
+            fs.committer.checkpoint()
         };
         replace(0).unwrap();
         run.machine.0.lock().fuse = fuse;
@@ -112,7 +112,10 @@ fn a_disk_that_leaves_in_a_crash_is_empty_or_can_be_used_again() {
         let (mut run, smaller) = (Run::new(5 * (220 * seed + fuse) + 1), config_of(2, 0..));
         let finish = |fs: &Fs| {
             let meter = fs.pool.start_task(Task::Reshape, 0);
-            while fs.move_some(fs.pool.target(), &meter).unwrap_or(false) {}
+            while fs
+                .move_some(fs.pool.target(), &meter)
+                .is_ok_and(|next| next.is_some())
+            {}
         };
         let fs = run.open(Access::ReadWrite);
         fs.begin_reshape(&smaller).unwrap();

@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::Instant;
 
 use fastrand::Rng;
 use parking_lot::Mutex;
@@ -19,6 +20,8 @@ pub struct Simulated(pub Arc<Mutex<World>>);
 
 pub struct World {
     pub rng: Rng,
+    /// Stands still until a test moves it.
+    pub clock: Instant,
     pub disks: Vec<Drive>,
     files: Vec<File>,
     /// The changes that may still be made before the process dies.
@@ -111,6 +114,7 @@ impl World {
     pub fn machine(seed: u64, disks: usize) -> Simulated {
         Simulated(Arc::new(Mutex::new(World {
             rng: Rng::with_seed(seed),
+            clock: Instant::now(),
             disks: (0..disks).map(|_| Drive::default()).collect(),
             files: Vec::new(),
             fuse: u64::MAX,
@@ -179,6 +183,10 @@ impl Machine for Simulated {
 
     fn random(&self) -> u64 {
         self.0.lock().rng.u64(..)
+    }
+
+    fn now(&self) -> Instant {
+        self.0.lock().clock
     }
 
     fn threaded(&self) -> bool {

@@ -156,7 +156,8 @@ impl Run {
     fn reshape(&mut self, fs: &Fs) -> io::Result<()> {
         if fs.pool.is_reshaping() && self.rng.u8(..8) > 0 {
             let meter = fs.pool.start_task(Task::Reshape, 0);
-            let more = !fs.pool.awaits_repair() && fs.move_some(fs.pool.target(), &meter)?;
+            let more =
+                !fs.pool.awaits_repair() && fs.move_some(fs.pool.target(), &meter)?.is_some();
             if !more && !fs.pool.is_reshaping() && self.is_alive() {
                 self.learn_of_reshape(fs);
             }
@@ -316,8 +317,8 @@ impl Run {
         match self.rng.u8(..36) {
             32.. if self.reshapes => self.reshape(fs)?,
             0..=6 => self.sync(fs)?,
-            7 => fs.checkpoint()?,
-            8 => drop(fs.clean(Urgency::Full)?),
+            7 => fs.committer.checkpoint()?,
+            8 => drop(fs.cleaner.clean(Urgency::Full)?),
             9 => fs.pool.flush()?,
             10 | 11 => fs.pool.remove_retired(),
             12 | 13 => self.harm(),

@@ -179,8 +179,8 @@ fn operations_agree_with_the_host_through_remounts_cleaning_and_repairs() {
                 );
                 match run.rng.u8(..40) {
                     0..=3 => fs.sync().unwrap(),
-                    4 => drop(fs.clean(Urgency::Full).unwrap()),
-                    5 => fs.checkpoint().unwrap(),
+                    4 => drop(fs.cleaner.clean(Urgency::Full).unwrap()),
+                    5 => fs.committer.checkpoint().unwrap(),
                     _ if step == 150 => run.harm(),
                     _ => {}
                 }

@@ -1,0 +1,144 @@
+//! The committer: group commit, and the checkpoints that ride in the commits.
+//!
+//! Invariants:
+//! - Only the committer stages, commits and checkpoints the pool, one call at a time.
+//! - A commit is cut under the state's lock, so it is a tree that existed.
+//! - The count of durable changes never falls, and never passes the count of changes.
+
+use std::io;
+use std::sync::Arc;
+
+use parking_lot::{Mutex, MutexGuard, RwLock};
+
+use super::space::Budget;
+use super::state::State;
+use crate::pool::Pool;
+use crate::tree::Cursor;
+
+/// The least of a checkpoint that a commit carries. It carries more when more has changed, so a
+/// checkpoint always keeps ahead of the journal's growth.
+const SLICE_BYTES: u64 = 1 << 20;
+
+/// When a call makes a commit.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Occasion {
+    /// Only if an operation from before the call is not yet durable.
+    IfChanged,
+    /// Also for what is no operation: moved bytes, freed segments, a slice of a checkpoint.
+    Always,
+}
+
+pub struct Committer {
+    pool: Arc<Pool>,
+    state: Arc<RwLock<State>>,
+    /// Held for the whole of a commit.
+    progress: Mutex<Progress>,
+}
+
+#[derive(Default)]
+struct Progress {
+    /// The count of changes that are durable.
+    durable: u64,
+    checkpoint: Option<Checkpoint>,
+}
+
+enum Checkpoint {
+    At(Cursor),
+    /// Its last slice has been staged.
+    Ending,
+}
+
+impl Committer {
+    pub fn new(pool: Arc<Pool>, state: Arc<RwLock<State>>) -> Committer {
+        Committer {
+            pool,
+            state,
+            progress: Mutex::default(),
+        }
+    }
+
+    /// Whether all changes are durable, and no checkpoint is under way.
+    pub fn is_done(&self) -> bool {
+        let progress = self.progress.lock();
+        progress.durable == self.state.read().changes && progress.checkpoint.is_none()
+    }
+
+    /// Makes everything durable that was done before the call. Concurrent callers share a commit.
+    pub fn commit(&self, occasion: Occasion) -> io::Result<()> {
+        let wanted = self.state.read().changes;
+        let progress = &mut *self.progress.lock();
+        if progress.durable >= wanted && occasion == Occasion::IfChanged {
+            return Ok(());
+        }
+        self.commit_once(progress)?;
+        let limit = self.budget().journal_limit_bytes();
+        if self.pool.journal_bytes() > limit || self.pool.journal_is_ragged() {
+            // The caller's changes are durable, and the next commit will try again.
+            let _ = self.begin_checkpoint(progress);
+        }
+        Ok(())
+    }
+
+    /// Replaces the journal by a checkpoint.
+    pub fn checkpoint(&self) -> io::Result<()> {
+        let mut progress = self.progress.lock();
+        self.commit_once(&mut progress)?;
+        self.begin_checkpoint(&mut progress)?;
+        while progress.checkpoint.is_some() {
+            self.commit_once(&mut progress)?;
+            MutexGuard::bump(&mut progress);
+        }
+        Ok(())
+    }
+
+    /// Makes a checkpoint if that would at least halve the journal.
+    pub fn compact_journal(&self) -> io::Result<()> {
+        let needed = self.budget().checkpoint_bytes();
+        let slack = (256 << 10).max(6 * self.pool.row_bytes());
+        if self.pool.journal_bytes() > 2 * needed + slack || self.pool.journal_is_ragged() {
+            self.checkpoint()?;
+        }
+        Ok(())
+    }
+
+    fn budget(&self) -> Budget {
+        Budget::of(&self.state.read(), &self.pool)
+    }
+
+    fn commit_once(&self, progress: &mut Progress) -> io::Result<()> {
+        // What failed last time is not staged on top of, while it still cannot be written.
+        if !self.pool.is_writable() {
+            return Err(io::Error::new(
+                io::ErrorKind::ReadOnlyFilesystem,
+                "nothing can be committed: the pool is read-only, or too few of its disks are online",
+            ));
+        }
+        let mut state = self.state.write();
+        if let Some(Checkpoint::At(cursor)) = progress.checkpoint {
+            let slice = SLICE_BYTES.min(self.pool.usage().segment_limit_bytes / 4);
+            let budget = slice.max(state.tree.pending_bytes());
+            let next = state.tree.restate(cursor, budget as usize);
+            progress.checkpoint = Some(next.map_or(Checkpoint::Ending, Checkpoint::At));
+        }
+        self.pool.stage(state.tree.take_changes());
+        let changes = state.changes;
+        drop(state);
+        self.pool.commit()?;
+        assert!(progress.durable <= changes, "the count of changes fell");
+        progress.durable = changes;
+        if let Some(Checkpoint::Ending) = progress.checkpoint {
+            progress.checkpoint = None;
+            self.pool.end_checkpoint()?;
+        }
+        Ok(())
+    }
+
+    /// Must follow a commit directly, so that the checkpoint opens its journal segment.
+    fn begin_checkpoint(&self, progress: &mut Progress) -> io::Result<()> {
+        if progress.checkpoint.is_none() {
+            self.pool.begin_checkpoint()?;
+            progress.checkpoint = Some(Checkpoint::At(Cursor::default()));
+        }
+        Ok(())
+    }
+}
