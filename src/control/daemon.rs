@@ -56,9 +56,21 @@ fn run(
     waiting: &Waiting,
 ) -> io::Result<()> {
     let mut signals = signal_hook::iterator::Signals::new([SIGTERM, SIGINT, SIGHUP])?;
-    let session = fuser::Session::new(Handlers(fs.clone()), point, &options.session)?;
+    let device = Arc::new(std::sync::OnceLock::new());
+    let session = fuser::Session::new(
+        Handlers(fs.clone(), device.clone()),
+        point,
+        &options.session,
+    )?;
     let mount = Mount::all().into_iter().rfind(|mount| mount.point == point);
     let mount = mount.ok_or(io::Error::other("it is not in /proc/self/mountinfo"))?;
+    let root = rustix::fs::statx(
+        rustix::fs::CWD,
+        point,
+        rustix::fs::AtFlags::STATX_DONT_SYNC,
+        rustix::fs::StatxFlags::empty(),
+    )?;
+    device.get_or_init(|| rustix::fs::makedev(root.stx_dev_major, root.stx_dev_minor));
     let listener = super::listen(&mount)?;
     // Only root may. The pool reads ahead by itself as well.
     let _ = std::fs::write(

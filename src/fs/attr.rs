@@ -1,9 +1,10 @@
 //! The attributes of inodes.
 
 use std::io;
+use std::sync::atomic::Ordering::SeqCst;
 
 use super::data::{end_of, extents};
-use super::{Fs, Ino, Time, acl, inode, xattr};
+use super::{Fs, Ino, Time, acl, inode, setid, xattr};
 use crate::tree::{Inode, Record};
 
 /// What `stat(2)` says of an inode.
@@ -79,6 +80,12 @@ impl Fs {
         Ok(Stat::of(ino, inode(&self.state.read().tree, ino)?))
     }
 
+    /// Whether a reference to the inode has been taken, and not yet forgotten.
+    #[expect(dead_code)]
+    pub(crate) fn is_referenced(&self, ino: Ino) -> bool {
+        inode(&self.state.read().tree, ino).is_ok_and(|inode| inode.references.load(SeqCst) > 0)
+    }
+
     /// Changes attributes, and returns them all.
     pub fn set_attr(&self, ino: Ino, change: SetAttr) -> io::Result<Stat> {
         self.modify(0, |state| {
@@ -97,8 +104,7 @@ impl Fs {
                     xattr::drop_capabilities(tree, ino);
                 }
                 if change.clear_setid {
-                    let group_executes = attr.mode & libc::S_IXGRP != 0;
-                    attr.mode &= !(libc::S_ISUID | if group_executes { libc::S_ISGID } else { 0 });
+                    attr.mode &= !setid::always_cleared(attr.mode);
                 }
             }
             if let Some(mode) = change.mode {

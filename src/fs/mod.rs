@@ -31,6 +31,7 @@ mod committer;
 mod data;
 mod names;
 mod reshape;
+mod setid;
 mod space;
 mod state;
 mod streams;
@@ -44,9 +45,9 @@ use std::sync::Arc;
 use parking_lot::{Mutex, RwLock};
 use rustix::io::Errno;
 
-pub(crate) use acl::ACCESS as ACCESS_ACL;
 pub use attr::{SetAttr, Stat};
 pub use names::{NewNode, Rename};
+pub(crate) use setid::Caller;
 pub use space::FsStats;
 
 use crate::code::Code;

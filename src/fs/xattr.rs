@@ -6,7 +6,7 @@ use rustix::io::Errno;
 
 use super::acl::{self, Acl};
 use super::space::METADATA_BYTES;
-use super::{Fs, Ino, NAME_MAX, Time, ensure, inode};
+use super::{Caller, Fs, Ino, NAME_MAX, Time, ensure, inode, setid};
 use crate::tree::{Record, Tree};
 
 const CAPABILITY: &[u8] = b"security.capability";
@@ -54,6 +54,34 @@ impl Fs {
 
     /// As `setxattr(2)`. An access ACL also sets the mode.
     pub fn set_xattr(&self, ino: Ino, name: &[u8], value: &[u8], flags: i32) -> io::Result<()> {
+        self.store_xattr(ino, name, value, flags, 0)
+    }
+
+    /// As [`Fs::set_xattr`]. An access ACL from outside the inode's group also clears setgid, as
+    /// `chmod` does.
+    pub(crate) fn set_xattr_as(
+        &self,
+        caller: &impl Caller,
+        ino: Ino,
+        name: &[u8],
+        value: &[u8],
+        flags: i32,
+    ) -> io::Result<()> {
+        let cleared_mode = match name {
+            acl::ACCESS => setid::foreign_setgid(caller, &self.stat(ino)?),
+            _ => 0,
+        };
+        self.store_xattr(ino, name, value, flags, cleared_mode)
+    }
+
+    fn store_xattr(
+        &self,
+        ino: Ino,
+        name: &[u8],
+        value: &[u8],
+        flags: i32,
+        cleared_mode: u32,
+    ) -> io::Result<()> {
         ensure((1..=NAME_MAX).contains(&name.len()), Errno::RANGE)?;
         ensure(value.len() <= MAX_VALUE_BYTES, Errno::TOOBIG)?;
         let is_acl = name == acl::ACCESS || name == acl::DEFAULT;
@@ -83,7 +111,7 @@ impl Fs {
             state.tree.touch(ino, |attr| {
                 attr.ctime = Time::now();
                 if let Some(acl) = &access {
-                    attr.mode = attr.mode & !0o777 | acl.permissions();
+                    attr.mode = attr.mode & !(0o777 | cleared_mode) | acl.permissions();
                 }
             });
             Ok(())

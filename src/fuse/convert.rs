@@ -1,18 +1,36 @@
 //! Between the filesystem's types and the kernel's.
 
 use std::io;
+use std::time::Instant;
 
-use fuser::{Errno, FileAttr, FileType, INodeNo, Request, TimeOrNow};
+use fuser::{Errno, FileAttr, FileType, INodeNo, TimeOrNow};
+use parking_lot::Mutex;
 
 use crate::fs::{Stat, Time};
 
-/// The one place where an error becomes an errno.
+/// The one place where an error becomes an errno. An errno cannot carry a cause, so the cause
+/// goes to the log.
 pub fn errno(error: io::Error) -> Errno {
-    let code = error.raw_os_error().unwrap_or(libc::EIO);
-    if code == libc::EIO {
-        log::error!("an operation failed: {error}; see `frfs status`");
+    let code = error.raw_os_error().unwrap_or(match error.kind() {
+        io::ErrorKind::StorageFull => libc::ENOSPC,
+        io::ErrorKind::ReadOnlyFilesystem => libc::EROFS,
+        _ => libc::EIO,
+    });
+    if code == libc::EIO || error.raw_os_error().is_none() {
+        log_failure(&error.to_string());
     }
     Errno::from_i32(code)
+}
+
+/// Logs a cause, but the same cause only once a second: a program may retry without pause.
+fn log_failure(cause: &str) {
+    static LAST: Mutex<Option<(String, Instant)>> = Mutex::new(None);
+    let mut last = LAST.lock();
+    let is_repeat = |(text, at): &(String, Instant)| text == cause && at.elapsed().as_secs() == 0;
+    if !last.as_ref().is_some_and(is_repeat) {
+        *last = Some((cause.to_owned(), Instant::now()));
+        log::error!("an operation failed: {cause}; see `frfs status`");
+    }
 }
 
 pub fn kind(stat: &Stat) -> FileType {
@@ -55,17 +73,16 @@ pub fn time(time: TimeOrNow) -> Time {
     }
 }
 
-/// Whether the caller is root or in a group. A request names only its primary group.
-pub fn caller_is_in(request: &Request, gid: u32) -> bool {
-    let supplementary = || {
-        let status = std::fs::read_to_string(format!("/proc/{}/status", request.pid())).ok()?;
-        let groups = status
-            .lines()
-            .find_map(|line| line.strip_prefix("Groups:"))?;
-        groups
-            .split_whitespace()
-            .find(|group| group.parse() == Ok(gid))
-            .map(drop)
-    };
-    request.uid() == Some(0) || request.gid() == Some(gid) || supplementary().is_some()
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_error_with_a_cause_gets_the_errno_of_its_kind() {
+        let of = |kind| errno(io::Error::new(kind, "a cause"));
+        assert_eq!(of(io::ErrorKind::StorageFull), Errno::ENOSPC);
+        assert_eq!(of(io::ErrorKind::ReadOnlyFilesystem), Errno::EROFS);
+        assert_eq!(of(io::ErrorKind::NotFound), Errno::EIO);
+        assert_eq!(errno(rustix::io::Errno::NOENT.into()), Errno::ENOENT);
+    }
 }

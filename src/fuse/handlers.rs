@@ -19,8 +19,9 @@ use fuser::{
 
 use parking_lot::Mutex;
 
-use super::convert::{attr, caller_is_in, errno, kind, time};
-use crate::fs::{ACCESS_ACL, Fs, NAME_MAX, NewNode, Rename, SetAttr, Stat};
+use super::caller::Process;
+use super::convert::{attr, errno, kind, time};
+use crate::fs::{Fs, NAME_MAX, NewNode, Rename, SetAttr, Stat};
 
 /// Every change comes through the kernel, so what it has cached stays right.
 const TTL: Duration = Duration::from_secs(3600);
@@ -29,7 +30,7 @@ const GENERATION: Generation = Generation(0);
 const MAX_WRITE_BYTES: u32 = 1 << 20;
 const STATFS_UNIT: u32 = 4096;
 
-pub struct Handlers(pub Arc<Fs>);
+pub struct Handlers(pub Arc<Fs>, pub Arc<std::sync::OnceLock<u64>>);
 
 /// Answers a request with the value of a result, or with its errno.
 macro_rules! answer {
@@ -83,18 +84,9 @@ fn node<'a>(mode: u32, umask: u32, Owner { uid, gid }: Owner) -> NewNode<'a> {
 }
 
 impl Handlers {
-    /// [`Fs`] keeps a setgid bit that the group cannot execute, but only members may keep it.
-    fn set_attr(&self, request: &Request, ino: u64, mut change: SetAttr) -> io::Result<Stat> {
-        if change.clear_setid && change.mode.is_none() {
-            let stat = self.0.stat(ino)?;
-            if stat.mode & libc::S_IFMT == libc::S_IFREG
-                && stat.mode & libc::S_ISGID != 0
-                && !caller_is_in(request, stat.gid)
-            {
-                change.mode = Some(stat.mode & !(libc::S_ISUID | libc::S_ISGID));
-            }
-        }
-        self.0.set_attr(ino, change)
+    fn caller<'a>(&self, request: &'a Request) -> Process<'a> {
+        let device = *self.1.wait();
+        Process { request, device }
     }
 
     fn write_at(
@@ -106,40 +98,11 @@ impl Handlers {
         clear_setid: bool,
         sync: bool,
     ) -> io::Result<()> {
-        if clear_setid && self.0.stat(ino)?.mode & (libc::S_ISUID | libc::S_ISGID) != 0 {
-            let change = SetAttr {
-                clear_setid,
-                ..SetAttr::default()
-            };
-            self.set_attr(request, ino, change)?;
+        if clear_setid {
+            self.0.clear_setid_for_write(&self.caller(request), ino)?;
         }
         self.0.write(ino, offset, data)?;
         if sync { self.0.sync() } else { Ok(()) }
-    }
-
-    /// An access ACL that is set by someone outside the file's group clears setgid, as chmod does.
-    fn set_xattr(
-        &self,
-        request: &Request,
-        ino: u64,
-        name: &[u8],
-        value: &[u8],
-        flags: i32,
-    ) -> io::Result<()> {
-        self.0.set_xattr(ino, name, value, flags)?;
-        let stat = self.0.stat(ino)?;
-        if name == ACCESS_ACL && stat.mode & libc::S_ISGID != 0 && !caller_is_in(request, stat.gid)
-        {
-            let mode = Some(stat.mode & !libc::S_ISGID);
-            self.0.set_attr(
-                ino,
-                SetAttr {
-                    mode,
-                    ..SetAttr::default()
-                },
-            )?;
-        }
-        Ok(())
     }
 }
 
@@ -207,9 +170,12 @@ impl Filesystem for Handlers {
             size,
             atime,
             mtime,
-            clear_setid: kill_setid || bare,
+            clear_setid: kill_setid,
         };
-        let changed = self.set_attr(request, ino.0, change);
+        let changed = match bare {
+            true => self.0.clear_setid_if_allowed(&self.caller(request), ino.0),
+            false => self.0.set_attr_as(&self.caller(request), ino.0, change),
+        };
         answer!(reply, changed, |stat| reply.attr(&TTL, &attr(&stat)));
     }
 
@@ -481,7 +447,8 @@ impl Filesystem for Handlers {
     ) {
         empty(
             reply,
-            self.set_xattr(request, ino.0, name.as_bytes(), value, flags),
+            self.0
+                .set_xattr_as(&self.caller(request), ino.0, name.as_bytes(), value, flags),
         );
     }
 

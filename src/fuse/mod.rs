@@ -1,5 +1,6 @@
 //! The kernel's side of the filesystem. It only translates.
 
+mod caller;
 mod convert;
 mod handlers;
 mod options;

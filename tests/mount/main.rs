@@ -1,5 +1,6 @@
 //! Tests on real mounts. They need root and the tools that `scripts/test.sh` installs.
 
+mod access;
 mod disks;
 mod fixtures;
 mod harness;
