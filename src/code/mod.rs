@@ -15,6 +15,8 @@ mod losses;
 mod placement;
 mod repair;
 mod scheme;
+#[allow(dead_code)]
+mod spread;
 mod svg;
 
 pub use advice::{Advice, Choice};
@@ -24,8 +26,10 @@ pub use analysis::{Analysis, Bound, GirthLemma, LocalRepair, Survival, UnionLemm
 pub use codec::Codec;
 pub use placement::Placement;
 pub use repair::{Transfer, plan_repair};
-pub(crate) use scheme::DEFAULT_TOLERANCE;
 pub use scheme::{Code, Redundancy};
+pub(crate) use scheme::{DEFAULT_TOLERANCE, MAX_POOL_DISKS};
+#[allow(unused_imports)]
+pub(crate) use spread::{Drive, Rules, Seater, journal_code, zones_survived};
 pub use svg::draw;
 
 /// Why a code cannot be built or used. The message names the cause and a way out.

@@ -7,7 +7,7 @@ use super::placement::flagged;
 use super::{CodeError, Placement, refuse};
 
 /// The most disks in a pool.
-pub(super) const MAX_POOL_DISKS: usize = 256;
+pub(crate) const MAX_POOL_DISKS: usize = 256;
 /// What a code survives when neither the user nor the paper chooses its data packets.
 pub(crate) const DEFAULT_TOLERANCE: usize = 2;
 
@@ -165,6 +165,21 @@ impl Code {
             groups[group].push(slot);
         }
         groups
+    }
+
+    /// The L of `SPEC*L`: how many disjoint copies of one placement the code has.
+    pub(super) fn repeats(&self) -> usize {
+        let repeats = Spec::parse(&self.spec).ok().map(|spec| spec.groups());
+        let divides = |&repeats: &usize| self.placement.disks().is_multiple_of(repeats);
+        repeats.filter(divides).unwrap_or(1)
+    }
+
+    /// The same placement, with no more than `most` data packets.
+    pub(super) fn with_at_most(&self, most: usize) -> Self {
+        Self {
+            data_packets: most.clamp(1, self.data_packets),
+            ..self.clone()
+        }
     }
 
     pub(super) fn same_group(&self, a: usize, b: usize) -> bool {

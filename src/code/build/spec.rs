@@ -97,6 +97,10 @@ impl Spec {
         }
     }
 
+    pub fn groups(&self) -> usize {
+        self.groups
+    }
+
     /// The size of the local groups, if they are runs of slots rather than connected components.
     pub fn group_size(&self) -> Option<usize> {
         matches!(self.family, Family::K5Columns).then_some(designs::COLUMN_DISKS)
