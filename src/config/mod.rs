@@ -2,8 +2,13 @@
 
 mod disks;
 mod edit;
+mod list;
+#[cfg(test)]
+mod tests;
 mod text;
+mod zones;
 
+use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -11,18 +16,22 @@ use serde::Deserialize;
 
 use disks::Listed;
 pub(crate) use disks::physical;
-pub(crate) use edit::with_disk;
+#[allow(unused_imports)]
+pub(crate) use edit::{Rewritten, with_disk, with_disks_added, without_disk};
 
 use crate::code::{Code, Redundancy};
-pub use crate::pool::Settings;
+pub use crate::pool::{Settings, Zone};
 use crate::{Error, Result};
 
-const KEYS: [&str; 12] = [
+const KEYS: &[&str] = &[
     "code",
     "data_packets",
     "tolerate",
     "placement",
     "disks",
+    "spread",
+    "reserve_disks",
+    "zones",
     "spares",
     "spare_delay",
     "auto_repair",
@@ -54,6 +63,11 @@ struct Keys {
     placement: Option<Vec<Vec<usize>>>,
     #[serde(default)]
     disks: Vec<String>,
+    #[serde(default)]
+    spread: bool,
+    #[serde(default)]
+    reserve_disks: usize,
+    zones: Option<BTreeMap<String, Vec<String>>>,
     #[serde(default)]
     spares: Vec<String>,
     spare_delay: Option<String>,
@@ -97,7 +111,12 @@ impl Keys {
         Code::build(&self.code, self.placement.as_deref(), redundancy).map_err(|e| e.to_string())
     }
 
-    fn settings(&self, spares: Vec<PathBuf>) -> Parsed<Settings> {
+    fn settings(&self, spares: Vec<PathBuf>, config: &Path) -> Parsed<Settings> {
+        let listed: Vec<_> = self.disks.iter().chain(&self.spares).collect();
+        let zones = self
+            .zones
+            .as_ref()
+            .map(|table| zones::parse(table, &listed, config));
         let default = Settings::default();
         Ok(Settings {
             auto_repair: self.auto_repair.unwrap_or(default.auto_repair),
@@ -106,6 +125,9 @@ impl Keys {
             repair_rate: self.repair_rate.as_deref().map(rate).transpose()?,
             spares,
             spare_delay: duration("spare_delay", &self.spare_delay, default.spare_delay)?,
+            spread: self.spread,
+            reserve_disks: self.reserve_disks,
+            zones: zones.transpose()?,
         })
     }
 }
@@ -165,7 +187,7 @@ impl Config {
             .find(|path| path.is_relative())
         {
             Some(path) => Err(format!("{path:?} must be an absolute path")),
-            None => Ok(()),
+            None => self.check_spread(),
         }
     }
 
@@ -190,21 +212,19 @@ impl Config {
                 Listed::expand(&keys.disks, path)?,
                 Listed::expand(&keys.spares, path)?,
             );
-            let (spec, needed, listed) = (code.spec(), code.placement().disks(), disks.paths.len());
-            // A pool must still open when its pattern has lost a disk, or has found a new drive.
-            if listed != needed && !disks.has_pattern {
-                return Err(format!(
-                    "{spec} needs {needed} disks, but `disks` lists {listed}"
-                ));
-            }
             disks::check_apart(disks.paths.iter().chain(&spares.paths))?;
             let config = Config {
                 code,
                 disks: disks.paths,
-                settings: keys.settings(spares.paths)?,
+                settings: keys.settings(spares.paths, path)?,
                 on_event: keys.on_event,
             };
-            config.check().map(|()| config)
+            config.check()?;
+            // A pool must still open when its pattern has lost a disk, or has found a new drive.
+            if !disks.has_pattern {
+                config.check_seats()?;
+            }
+            Ok(config)
         };
         parse().map_err(in_file(path))
     }

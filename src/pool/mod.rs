@@ -42,6 +42,7 @@ mod spares;
 mod status;
 mod watch;
 mod watched;
+mod zone;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
@@ -60,6 +61,7 @@ pub use open::identify;
 pub use progress::Meter;
 pub use reshape_plan::Plan;
 pub use space::{SegmentUse, Usage};
+pub use zone::{Zone, path_matches};
 
 use crate::disk::label::{DiskId, PoolId};
 pub use crate::disk::label::{LayoutId, SegmentId};
@@ -102,6 +104,12 @@ pub struct Settings {
     pub spares: Vec<PathBuf>,
     /// How long a disk must stay so before that.
     pub spare_delay: Duration,
+    /// Whether the pool may have more disks than its code has slots.
+    pub spread: bool,
+    /// How many of the largest disks a spread pool keeps the room to rebuild.
+    pub reserve_disks: usize,
+    /// The disks that fail together. `None` if the config does not say.
+    pub zones: Option<Vec<Zone>>,
 }
 
 impl Default for Settings {
@@ -113,6 +121,9 @@ impl Default for Settings {
             repair_rate: None,
             spares: Vec::new(),
             spare_delay: Duration::from_secs(600),
+            spread: false,
+            reserve_disks: 0,
+            zones: None,
         }
     }
 }
