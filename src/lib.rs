@@ -7,6 +7,7 @@ pub mod config;
 mod control;
 mod disk;
 mod error;
+mod format;
 pub mod fs;
 mod fuse;
 mod pool;

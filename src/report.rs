@@ -125,6 +125,20 @@ pub struct LastScrub {
     pub errors_fixed: u64,
 }
 
+/// A snapshot.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct SnapshotInfo {
+    /// Its name, which is that of its directory in `.frfs/snapshots`.
+    pub name: String,
+    /// When it was taken, in seconds since 1970.
+    pub created_at: u64,
+    /// The bytes of file data that it alone holds, and that deleting it would free.
+    pub unique_bytes: u64,
+    /// Whether the schedule took it, and so will delete it in time.
+    pub scheduled: bool,
+}
+
 /// The state of a pool and of each disk.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
@@ -148,6 +162,8 @@ pub struct Status {
     pub used_bytes: u64,
     /// The bytes of file data that can still be written.
     pub free_bytes: u64,
+    /// The part of `used_bytes` that is file data which only snapshots hold.
+    pub snapshot_bytes: u64,
     /// The disks, in slot order. Those that a reshape is emptying come last, with no slot.
     pub disks: Vec<DiskStatus>,
     /// The paths of the config that no disk is at.

@@ -3,6 +3,7 @@
 mod disks;
 mod edit;
 mod list;
+mod schedule;
 #[cfg(test)]
 mod tests;
 mod text;
@@ -14,14 +15,14 @@ use std::time::Duration;
 
 use serde::Deserialize;
 
+use crate::code::{Code, Redundancy};
+pub use crate::pool::{Settings, Zone};
+use crate::{Error, Result};
 use disks::Listed;
 pub(crate) use disks::physical;
 #[allow(unused_imports)]
 pub(crate) use edit::{Rewritten, with_disk, with_disks_added, without_disk};
-
-use crate::code::{Code, Redundancy};
-pub use crate::pool::{Settings, Zone};
-use crate::{Error, Result};
+pub use schedule::Schedule;
 
 const KEYS: &[&str] = &[
     "code",
@@ -39,6 +40,7 @@ const KEYS: &[&str] = &[
     "disk_timeout",
     "repair_rate",
     "on_event",
+    "snapshots",
 ];
 
 /// A pool's config. `docs/reference.md` describes the keys.
@@ -53,6 +55,8 @@ pub struct Config {
     pub settings: Settings,
     /// A shell command that a mounted pool runs when it or a disk changes state.
     pub on_event: Option<String>,
+    /// The snapshots that a mounted pool takes and keeps.
+    pub snapshots: Schedule,
 }
 
 #[derive(Deserialize)]
@@ -76,6 +80,8 @@ struct Keys {
     disk_timeout: Option<String>,
     repair_rate: Option<String>,
     on_event: Option<String>,
+    #[serde(default)]
+    snapshots: Schedule,
 }
 
 type Parsed<T> = std::result::Result<T, String>;
@@ -159,11 +165,13 @@ impl Config {
             disks,
             settings: Settings::default(),
             on_event: None,
+            snapshots: Schedule::default(),
         }
     }
 
     /// Fails if a value is out of range, as one that a program has set may be.
     pub(crate) fn check(&self) -> Parsed<()> {
+        self.snapshots.check()?;
         let settings = &self.settings;
         for (key, time) in [
             ("repair_delay", settings.repair_delay),
@@ -218,6 +226,7 @@ impl Config {
                 disks: disks.paths,
                 settings: keys.settings(spares.paths, path)?,
                 on_event: keys.on_event,
+                snapshots: keys.snapshots,
             };
             config.check()?;
             // A pool must still open when its pattern has lost a disk, or has found a new drive.

@@ -2,7 +2,7 @@
 //! in step with the mode, and handing them down, is left to the filesystem.
 
 use super::Ino;
-use crate::tree::{Record, Tree};
+use crate::tree::Tree;
 
 pub const ACCESS: &[u8] = b"system.posix_acl_access";
 pub const DEFAULT: &[u8] = b"system.posix_acl_default";
@@ -65,10 +65,6 @@ impl Acl {
 pub fn follow_mode(tree: &mut Tree, ino: Ino, mode: u32) {
     if let Some(mut acl) = Acl::of(tree, ino, ACCESS) {
         acl.set_permissions(mode);
-        tree.change(Record::Xattr {
-            ino,
-            name: ACCESS,
-            value: acl.extended(),
-        });
+        tree.set_xattr(ino, ACCESS, acl.extended());
     }
 }

@@ -1,16 +1,12 @@
 //! Status, repair and scrub: the pool's reports, with the names of the files that they concern.
 
-use std::collections::BTreeSet;
-use std::ffi::OsStr;
 use std::io;
-use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
-use super::data::extents;
+use super::data::file;
 use super::{Fs, Ino};
 use crate::Result;
-use crate::report::{Codeword, PoolState, Progress, RepairReport, ScrubReport, Status, path_text};
-use crate::tree::{Cursor, Extent};
+use crate::report::{Codeword, PoolState, Progress, RepairReport, ScrubReport, Status};
 
 impl Fs {
     /// The pool's id, as in [`Status::pool_id`].
@@ -34,6 +30,7 @@ impl Fs {
             },
             used_bytes: stats.total_bytes - stats.free_bytes,
             free_bytes: stats.free_bytes,
+            snapshot_bytes: self.state.read().tree.snapshot_bytes(),
             lost_files,
             ..status
         }
@@ -71,37 +68,11 @@ impl Fs {
         Ok(report)
     }
 
-    fn lost_files(&self) -> Vec<String> {
-        let losses = self.pool.losses();
-        if losses.is_empty() {
-            return Vec::new();
-        }
-        self.files_with(|Extent { address, len, .. }| {
-            let (start, end) = (u64::from(address.offset), u64::from(address.offset + len));
-            let mut lost = losses.get(&address.segment).into_iter().flatten();
-            lost.any(|lost| lost.start < end && start < lost.end)
-        })
-    }
-
-    /// The paths of the files that have such an extent.
-    fn files_with(&self, test: impl Fn(Extent) -> bool) -> Vec<String> {
-        let (mut found, mut cursor) = (BTreeSet::new(), Some(Cursor::default()));
-        while let Some(at) = cursor {
-            let note = |ino, extent| found.extend(test(extent).then_some(ino));
-            cursor = self.state.read().tree.scan(at, note);
-        }
-        let paths = self.state.read().tree.paths_of(&found);
-        paths
-            .iter()
-            .map(|path| path_text(OsStr::from_bytes(path).as_ref()))
-            .collect()
-    }
-
     /// Where a file's bytes are: up to `limit` runs, from `offset`.
     pub fn locate(&self, ino: Ino, offset: u64, limit: usize) -> io::Result<Vec<Codeword>> {
         let state = self.state.read();
         let mut runs = Vec::new();
-        for extent in extents(&state.tree, ino)?.within(offset..u64::MAX) {
+        for extent in file(&state.tree, ino)?.extents(offset..u64::MAX) {
             let mut rest = Some(extent);
             while let Some(part) = rest {
                 if runs.len() >= limit {

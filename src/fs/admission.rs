@@ -4,14 +4,16 @@
 //! writes stripes, commits or cleans.
 
 use std::io;
+use std::time::{Duration, Instant};
 
-use parking_lot::RwLockWriteGuard;
+use parking_lot::{Mutex, RwLockWriteGuard};
 use rustix::io::Errno;
 
 use super::cleaner::Urgency;
 use super::committer::Occasion;
 use super::space::{Budget, EARLY_COMMIT_BYTES, FLUSH_BYTES};
 use super::{Fs, State, ensure};
+use crate::tree::Tree;
 
 /// Writers wait while this much is not durable: stripes, and records.
 const MAX_BUFFERED_BYTES: u64 = 160 << 20;
@@ -19,7 +21,11 @@ const MAX_PENDING_BYTES: u64 = 8 << 20;
 
 impl Fs {
     /// Waits until an operation of `bytes` fits, and returns the lock under which it does.
-    pub(super) fn admit(&self, bytes: u64) -> io::Result<RwLockWriteGuard<'_, State>> {
+    pub(super) fn admit(
+        &self,
+        bytes: u64,
+        prepaid: impl Fn(&Tree) -> u64,
+    ) -> io::Result<RwLockWriteGuard<'_, State>> {
         let (mut exhausted, mut relieved) = (false, false);
         loop {
             let state = self.state.write();
@@ -28,10 +34,15 @@ impl Fs {
             if budget.buffered_bytes() > FLUSH_BYTES || pending > EARLY_COMMIT_BYTES {
                 self.threads.wake();
             }
-            if bytes > budget.room_bytes() {
+            let prepaid = prepaid(&state.tree);
+            // A write that was promised its space may take some of the cleaner's.
+            let is_owed = exhausted && prepaid == bytes && bytes <= budget.cleaner_room_bytes();
+            if !budget.fits(bytes, prepaid) && !is_owed {
                 drop(state);
-                ensure(!exhausted, Errno::NOSPC)?;
-                exhausted = !self.win_back_space(bytes)?;
+                if exhausted {
+                    return Err(self.no_space());
+                }
+                exhausted = !self.win_back_space(bytes, prepaid)?;
             } else if bytes > 0 && !relieved && budget.buffered_bytes() > MAX_BUFFERED_BYTES {
                 drop(state);
                 self.pool.flush()?;
@@ -48,12 +59,26 @@ impl Fs {
         }
     }
 
+    /// The error of a full pool. The log is told if snapshots are a cause, once a minute at most.
+    pub(super) fn no_space(&self) -> io::Error {
+        static LOGGED: Mutex<Option<Instant>> = Mutex::new(None);
+        let mut logged = LOGGED.lock();
+        if logged.is_none_or(|at| at.elapsed() > Duration::from_secs(60))
+            && let Some(advice) = self.space_in_snapshots()
+        {
+            log::warn!("the pool is full: {advice}");
+            *logged = Some(Instant::now());
+        }
+        Errno::NOSPC.into()
+    }
+
     /// Frees what has died, cleaning if that is not enough. Returns whether more could be done.
-    fn win_back_space(&self, bytes: u64) -> io::Result<bool> {
+    fn win_back_space(&self, bytes: u64, prepaid: u64) -> io::Result<bool> {
+        while self.sweep() {}
         self.committer.commit(Occasion::Always)?;
         self.pool.remove_retired();
         self.pool.measure_space();
-        if bytes <= self.budget().room_bytes() {
+        if self.budget().fits(bytes, prepaid) {
             return Ok(true);
         }
         self.cleaner.clean(Urgency::Full)

@@ -3,9 +3,10 @@
 use std::io;
 use std::sync::atomic::Ordering::SeqCst;
 
-use super::data::{end_of, extents};
-use super::{Fs, Ino, Time, acl, inode, setid, xattr};
-use crate::tree::{Inode, Record};
+use super::data::{end_of, file};
+use super::flags::{changeable, extensible};
+use super::{Flags, Fs, Ino, Time, acl, node, setid, xattr};
+use crate::tree::Node;
 
 /// What `stat(2)` says of an inode.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -25,7 +26,7 @@ pub struct Stat {
     pub rdev: u32,
     /// Its length.
     pub size: u64,
-    /// The part of that which is not holes.
+    /// The bytes that are not holes, and the holes for which space is set aside.
     pub allocated_bytes: u64,
     /// Its access time. Reading does not change it.
     pub atime: Time,
@@ -33,6 +34,12 @@ pub struct Stat {
     pub mtime: Time,
     /// When anything about it last changed.
     pub ctime: Time,
+    /// When it was made. A pool of format 1 did not record that.
+    pub birth_time: Option<Time>,
+    /// Its flags.
+    pub flags: Flags,
+    /// With `ino`, this tells it from every other inode, even one that a crash has undone.
+    pub generation: u32,
 }
 
 /// The attributes to change.
@@ -55,21 +62,34 @@ pub struct SetAttr {
     pub clear_setid: bool,
 }
 
+impl SetAttr {
+    /// Whether the change does no more than a write at the end of the file would.
+    fn suits_append_only(&self, now: Time) -> bool {
+        let is_now = |time: Option<Time>| time.is_none_or(|t| t.secs.abs_diff(now.secs) <= 1);
+        (self.mode, self.uid, self.gid, self.size) == (None, None, None, None)
+            && is_now(self.atime)
+            && is_now(self.mtime)
+    }
+}
+
 impl Stat {
-    pub(super) fn of(ino: Ino, inode: &Inode) -> Stat {
-        let attr = &inode.attr;
+    pub(super) fn of(node: Node) -> Stat {
+        let attr = node.attr();
         Stat {
-            ino,
+            ino: node.ino(),
             mode: attr.mode,
             links: attr.links,
             uid: attr.uid,
             gid: attr.gid,
             rdev: attr.rdev,
             size: attr.size,
-            allocated_bytes: inode.extents().map_or(0, |extents| extents.bytes()),
+            allocated_bytes: node.allocated_bytes(),
             atime: attr.atime,
             mtime: attr.mtime,
             ctime: attr.ctime,
+            birth_time: attr.birth(),
+            flags: attr.flags,
+            generation: attr.generation,
         }
     }
 }
@@ -77,25 +97,29 @@ impl Stat {
 impl Fs {
     /// The attributes of an inode.
     pub fn stat(&self, ino: Ino) -> io::Result<Stat> {
-        Ok(Stat::of(ino, inode(&self.state.read().tree, ino)?))
+        Ok(Stat::of(node(&self.state.read().tree, ino)?))
     }
 
     /// Whether a reference to the inode has been taken, and not yet forgotten.
     #[expect(dead_code)]
     pub(crate) fn is_referenced(&self, ino: Ino) -> bool {
-        inode(&self.state.read().tree, ino).is_ok_and(|inode| inode.references.load(SeqCst) > 0)
+        (self.state.read().tree.get(ino)).is_some_and(|inode| inode.references.load(SeqCst) > 0)
     }
 
     /// Changes attributes, and returns them all.
     pub fn set_attr(&self, ino: Ino, change: SetAttr) -> io::Result<Stat> {
-        self.modify(0, |state| {
+        // Truncating is a way to delete, so it works in a full pool.
+        let charge = change.size.map_or_else(|| self.charge_for(&[ino]), |_| 0);
+        self.modify(charge, |state| {
             let (tree, now) = (&mut state.tree, Time::now());
-            let mut attr = inode(tree, ino)?.attr;
+            let mut attr = match change.suits_append_only(now) {
+                true => extensible(tree, ino)?.attr,
+                false => changeable(tree, ino)?.attr,
+            };
             if let Some(size) = change.size {
-                extents(tree, ino)?;
-                let (offset, end) = (end_of(size, 0)?, u64::MAX);
-                if size < attr.size {
-                    tree.change(Record::Hole { ino, offset, end });
+                file(tree, ino)?;
+                if end_of(size, 0)? <= attr.size {
+                    tree.punch(ino, size..u64::MAX);
                 }
                 (attr.size, attr.mtime) = (size, now);
             }
@@ -117,7 +141,7 @@ impl Fs {
             attr.mtime = change.mtime.unwrap_or(attr.mtime);
             attr.ctime = now;
             tree.touch(ino, |old| *old = attr);
-            Ok(Stat::of(ino, inode(tree, ino)?))
+            Ok(Stat::of(node(tree, ino)?))
         })
     }
 }

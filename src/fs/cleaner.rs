@@ -1,8 +1,8 @@
 //! The cleaner: moving what is live out of segments that are mostly dead, so that they can be deleted.
 //!
 //! Invariants:
-//! - A move is an ordinary write of the same bytes. It is dropped if the file has changed there
-//!   since the bytes were read.
+//! - A move is an ordinary write of the same bytes. It is dropped for those that have died since
+//!   they were read.
 //! - The cleaner deletes nothing itself. An emptied segment is freed by a commit, like any other.
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -14,14 +14,13 @@ use rustix::io::Errno;
 
 use super::committer::{Committer, Occasion};
 use super::space::{Budget, FLUSH_BYTES};
-use super::state::{State, place};
+use super::state::State;
 use super::streams;
 use crate::pool::{Origin, Pool, SegmentId, SegmentUse};
-use crate::tree::{Cursor, Extent, Ino};
+use crate::tree::Run;
 
 const CHUNK_BYTES: u64 = 4 << 20;
 const CHUNK_EXTENTS: usize = 4096;
-const SORTED_EXTENTS: usize = 1 << 19;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Urgency {
@@ -109,26 +108,17 @@ impl Cleaner {
     fn visit_live(
         &self,
         victims: &BTreeSet<SegmentId>,
-        mut visit: impl FnMut(&[(Ino, Extent)], u64) -> io::Result<()>,
+        mut visit: impl FnMut(&[Run], u64) -> io::Result<()>,
     ) -> io::Result<()> {
         self.pool.seal_where(|_, id| victims.contains(&id));
-        let (mut cursor, mut chunk, mut bytes) = (Some(Cursor::default()), Vec::new(), 0);
-        while cursor.is_some() {
-            let mut extents = Vec::new();
-            while let Some(at) = cursor.filter(|_| extents.len() < SORTED_EXTENTS) {
-                cursor = self.state.read().tree.scan(at, |ino, extent| {
-                    if victims.contains(&extent.address.segment) {
-                        extents.push((ino, extent));
-                    }
-                });
-            }
-            // In this order the pool reads whole stripes ahead, however small the extents are.
-            extents.sort_unstable_by_key(|(_, extent)| extent.address);
-            for (ino, extent) in extents {
-                for start in (extent.offset..extent.end()).step_by(CHUNK_BYTES as usize / 4) {
-                    let part = extent.within(&(start..start + CHUNK_BYTES / 4));
-                    bytes += part.map_or(0, |part| u64::from(part.len));
-                    chunk.extend(part.map(|part| (ino, part)));
+        let (mut chunk, mut bytes) = (Vec::new(), 0);
+        for &segment in victims {
+            let runs: Vec<_> = self.state.read().tree.live_runs(segment, 0).collect();
+            for run in runs {
+                for skip in (0..run.len).step_by(CHUNK_BYTES as usize / 4) {
+                    let part = run.part(skip, (run.len - skip).min(CHUNK_BYTES as u32 / 4));
+                    bytes += u64::from(part.len);
+                    chunk.push(part);
                     if bytes >= CHUNK_BYTES || chunk.len() >= CHUNK_EXTENTS {
                         visit(&std::mem::take(&mut chunk), std::mem::take(&mut bytes))?;
                     }
@@ -210,7 +200,7 @@ impl Cleaner {
         victims
     }
 
-    fn relocate(&self, batch: &[(Ino, Extent)]) -> io::Result<()> {
+    fn relocate(&self, batch: &[Run]) -> io::Result<()> {
         if self.pool.is_stopping() {
             return Err(io::Error::new(
                 io::ErrorKind::Interrupted,
@@ -218,9 +208,12 @@ impl Cleaner {
             ));
         }
         let mut moves: Vec<_> = (batch.iter())
-            .filter_map(|&(ino, extent)| {
-                let source = self.pool.source(extent.address)?;
-                Some((ino, extent, source, vec![0; extent.len as usize]))
+            .filter_map(|&run| {
+                Some((
+                    run,
+                    self.pool.source(run.address)?,
+                    vec![0; run.len as usize],
+                ))
             })
             .collect();
         let requests = moves
@@ -229,27 +222,14 @@ impl Cleaner {
         let filled = self.pool.read_each(requests.collect());
         let mut state = self.state.write();
         super::ensure(self.pool.is_writable(), Errno::ROFS)?;
-        for ((ino, old, _, bytes), _) in moves.iter().zip(filled).filter(|(_, filled)| *filled) {
-            let Some(extents) = state.tree.get(*ino).and_then(|inode| inode.extents()) else {
-                continue;
-            };
-            let stream = streams::for_moved(*ino, extents.bytes(), old.len);
-            let unchanged = |now: &Extent| old.within(&(now.offset..now.end())) == Some(*now);
-            let parts: Vec<_> = extents
-                .within(old.offset..old.end())
-                .filter(unchanged)
-                .collect();
-            for part in parts {
-                let data = &bytes[(part.offset - old.offset) as usize..][..part.len as usize];
-                place(
-                    &self.pool,
-                    &mut state.tree,
-                    stream,
-                    *ino,
-                    part.offset,
-                    data,
-                    Origin::Moved,
-                );
+        for ((old, _, bytes), _) in moves.iter().zip(filled).filter(|(_, filled)| *filled) {
+            for part in state.tree.live_within(*old).collect::<Vec<_>>() {
+                let skip = (part.address.offset - old.address.offset) as usize;
+                let (data, mut done) = (&bytes[skip..][..part.len as usize], 0);
+                for (address, len) in self.pool.append(streams::MOVED, data, Origin::Moved) {
+                    state.tree.relocate(part.part(done, len), address);
+                    done += len;
+                }
             }
         }
         drop(state);

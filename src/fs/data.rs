@@ -1,24 +1,47 @@
 //! The content of files.
 
 use std::io;
+use std::ops::Range;
 
 use rustix::io::Errno;
 
+use super::flags::{changeable, extensible};
 use super::space::METADATA_BYTES;
 use super::state::place;
-use super::{Fs, Ino, Time, ensure, inode, xattr};
-use crate::pool::Origin;
-use crate::tree::{Body, Extents, MAX_FILE_BYTES, Record, Tree};
+use super::{Fs, Ino, Time, ensure, node, xattr};
+use crate::pool::Source;
+use crate::tree::{Extent, MAX_FILE_BYTES, Node, Tree, reservation_cost};
 
-/// The most that one call copies.
+/// The most that one call clones, in bytes and in extents.
+const MAX_CLONE_BYTES: u64 = 1 << 30;
+const MAX_CLONE_EXTENTS: usize = 4096;
+/// What a clone is charged for an extent: its record, and the room that the journal keeps for it.
+const CLONED_EXTENT_BYTES: u64 = 160;
+/// The most that one call copies, where it cannot clone.
 const MAX_COPY_BYTES: u64 = 4 << 20;
 
-pub(super) fn extents(tree: &Tree, ino: Ino) -> io::Result<&Extents> {
-    match &inode(tree, ino)?.body {
-        Body::File(extents) => Ok(extents),
-        Body::Directory(_) => Err(Errno::ISDIR.into()),
+/// A regular file, of the live tree or of a snapshot.
+pub(super) fn file(tree: &Tree, ino: Ino) -> io::Result<Node<'_>> {
+    let node = node(tree, ino)?;
+    match node.attr().mode & libc::S_IFMT {
+        libc::S_IFREG => Ok(node),
+        libc::S_IFDIR => Err(Errno::ISDIR.into()),
         _ => Err(Errno::INVAL.into()),
     }
+}
+
+/// The part of `len` bytes from `offset` that lies before the end of a file.
+fn clipped(file: Node, offset: u64, len: u64) -> Range<u64> {
+    offset..offset + len.min(file.attr().size.saturating_sub(offset))
+}
+
+/// Fails unless a file may be written at `offset`. Returns its size.
+fn check_writable(tree: &Tree, ino: Ino, offset: u64) -> io::Result<u64> {
+    let size = extensible(tree, ino)?.attr.size;
+    if offset < size {
+        changeable(tree, ino)?;
+    }
+    file(tree, ino).map(|_| size)
 }
 
 pub(super) fn end_of(offset: u64, len: u64) -> io::Result<u64> {
@@ -51,12 +74,9 @@ impl Fs {
         buffer: &'a mut Vec<u8>,
     ) -> io::Result<&'a [u8]> {
         let state = self.state.read();
-        let left = inode(&state.tree, ino)?.attr.size.saturating_sub(offset);
-        let len = left.min(len as u64);
-        let mut sources = Vec::new();
-        for extent in extents(&state.tree, ino)?.within(offset..offset + len) {
-            sources.push((extent, self.pool.source(extent.address).ok_or(Errno::IO)?));
-        }
+        let file = file(&state.tree, ino)?;
+        let range = clipped(file, offset, len as u64);
+        let (len, sources) = (range.end - offset, self.sources(file, range)?);
         drop(state);
         buffer.resize(buffer.len().max(len as usize), 0);
         let bytes = &mut buffer[..len as usize];
@@ -73,50 +93,83 @@ impl Fs {
         Ok(bytes)
     }
 
+    /// The extents in a range of a file, each with the means to read it. A source keeps its
+    /// segment's files, so the caller can let go of the lock before it reads.
+    pub(super) fn sources(
+        &self,
+        file: Node,
+        range: Range<u64>,
+    ) -> io::Result<Vec<(Extent, Source)>> {
+        let source =
+            |extent: Extent| Ok((extent, self.pool.source(extent.address).ok_or(Errno::IO)?));
+        file.extents(range).map(source).collect()
+    }
+
     /// Writes all of `data`, or nothing.
     pub fn write(&self, ino: Ino, offset: u64, data: &[u8]) -> io::Result<()> {
         let len = data.len() as u64;
-        let end = end_of(offset, len)?;
-        self.modify(len + METADATA_BYTES, |state| {
-            extents(&state.tree, ino)?;
+        let (end, charge) = (end_of(offset, len)?, len + METADATA_BYTES);
+        let prepaid = |tree: &Tree| match tree.reserved_in(ino, offset..end) {
+            reserved if reserved == len => charge,
+            reserved => reserved,
+        };
+        self.modify_reserved(charge, prepaid, |state| {
+            let size = check_writable(&state.tree, ino, offset)?;
             if len > 0 {
-                let size = inode(&state.tree, ino)?.attr.size;
                 let stream = state.streams.for_write(ino, size, offset, len);
-                place(
-                    &self.pool,
-                    &mut state.tree,
-                    stream,
-                    ino,
-                    offset,
-                    data,
-                    Origin::New,
-                );
+                place(&self.pool, &mut state.tree, stream, ino, offset, data);
                 modified(&mut state.tree, ino, end);
             }
             Ok(())
         })
     }
 
-    /// As `fallocate(2)`. Every write goes to a new place, so allocating checks that the space is
-    /// there now, but cannot set it aside.
+    /// As `fallocate(2)`. Space is set aside for the first write to each hole in the range. Every
+    /// later write goes to a new place, and needs free space like any other.
     pub fn allocate(&self, ino: Ino, offset: u64, len: u64, mode: i32) -> io::Result<()> {
         let keep_size = mode & libc::FALLOC_FL_KEEP_SIZE != 0;
-        let zeroes = match mode & !libc::FALLOC_FL_KEEP_SIZE {
-            0 => false,
-            libc::FALLOC_FL_ZERO_RANGE => true,
-            libc::FALLOC_FL_PUNCH_HOLE if keep_size => true,
+        let (zeroes, reserves) = match mode & !libc::FALLOC_FL_KEEP_SIZE {
+            0 => (false, true),
+            libc::FALLOC_FL_ZERO_RANGE => (true, true),
+            libc::FALLOC_FL_PUNCH_HOLE if keep_size => (true, false),
             _ => return Err(Errno::OPNOTSUPP.into()),
         };
         ensure(len > 0, Errno::INVAL)?;
-        let (end, free_bytes) = (end_of(offset, len)?, self.stats().free_bytes);
-        self.modify(0, |state| {
-            let mapped = extents(&state.tree, ino)?.within(offset..end);
+        let end = end_of(offset, len)?;
+        let check = |tree: &Tree| {
             if zeroes {
-                drop(mapped);
-                state.tree.change(Record::Hole { ino, offset, end });
+                changeable(tree, ino)
             } else {
-                let mapped: u64 = mapped.map(|extent| u64::from(extent.len)).sum();
-                ensure(len - mapped <= free_bytes, Errno::NOSPC)?;
+                extensible(tree, ino)
+            }?;
+            file(tree, ino).map(drop)
+        };
+        let charge = {
+            let tree = &self.state.read().tree;
+            check(tree)?;
+            let holes = || {
+                tree.holes(ino, offset..end)
+                    .iter()
+                    .map(|h| h.end - h.start)
+                    .sum()
+            };
+            let wanted = if zeroes { len } else { holes() };
+            reservation_cost(u64::from(reserves) * (wanted - tree.reserved_in(ino, offset..end)))
+        };
+        // No amount of cleaning would make more room than this.
+        if charge > self.stats().free_bytes && self.pool.is_writable() {
+            while self.sweep() {}
+            if charge > self.stats().free_bytes {
+                return Err(self.no_space());
+            }
+        }
+        self.modify(charge, |state| {
+            check(&state.tree)?;
+            if zeroes {
+                state.tree.punch(ino, offset..end);
+            }
+            if reserves {
+                state.tree.reserve(ino, offset..end);
             }
             modified(&mut state.tree, ino, if keep_size { 0 } else { end });
             Ok(())
@@ -126,20 +179,21 @@ impl Fs {
     /// The first hole, or else the first data, at or after `offset`. As `lseek(2)`.
     pub fn seek(&self, ino: Ino, offset: u64, hole: bool) -> io::Result<u64> {
         let tree = &self.state.read().tree;
-        let size = inode(tree, ino)?.attr.size;
+        let size = node(tree, ino)?.attr().size;
         ensure(offset < size, Errno::NXIO)?;
-        let mut data = extents(tree, ino)?.within(offset..size);
+        let mut data = file(tree, ino)?.data(offset..size);
         if !hole {
-            return Ok(data.next().ok_or(Errno::NXIO)?.offset);
+            return Ok(data.next().ok_or(Errno::NXIO)?.start);
         }
         let mut at = offset;
-        while let Some(extent) = data.next().filter(|extent| extent.offset == at) {
-            at = extent.end();
+        while let Some(part) = data.next().filter(|part| part.start == at) {
+            at = part.end;
         }
         Ok(at)
     }
 
-    /// Copies some of a range, and returns how much. As `copy_file_range(2)`.
+    /// Copies some of a range, and returns how much. As `copy_file_range(2)`. The copy shares the
+    /// bytes of the original, which may be in a snapshot, and has the same holes.
     pub fn copy_range(
         &self,
         from: Ino,
@@ -148,8 +202,35 @@ impl Fs {
         to_offset: u64,
         len: u64,
     ) -> io::Result<u64> {
-        let data = self.read(from, from_offset, len.min(MAX_COPY_BYTES) as usize)?;
-        self.write(to, to_offset, &data)?;
-        Ok(data.len() as u64)
+        let len = len.min(MAX_CLONE_BYTES);
+        let (len, extents) = {
+            let state = self.state.read();
+            let source = file(&state.tree, from)?;
+            let range = clipped(source, from_offset, len);
+            (
+                range.end - from_offset,
+                source.data(range).take(MAX_CLONE_EXTENTS).count(),
+            )
+        };
+        if from == to && from_offset.abs_diff(to_offset) < len {
+            // The kernel refuses ranges that overlap, but a user of the library may ask.
+            let data = self.read(from, from_offset, len.min(MAX_COPY_BYTES) as usize)?;
+            return self.write(to, to_offset, &data).map(|()| data.len() as u64);
+        }
+        end_of(to_offset, len)?;
+        self.modify(
+            METADATA_BYTES + extents as u64 * CLONED_EXTENT_BYTES,
+            |state| {
+                let tree = &mut state.tree;
+                check_writable(tree, to, to_offset)?;
+                let range = clipped(file(tree, from)?, from_offset, len);
+                if range.is_empty() {
+                    return Ok(0);
+                }
+                let shared = tree.share((from, range), (to, to_offset), MAX_CLONE_EXTENTS);
+                modified(tree, to, to_offset + shared);
+                Ok(shared)
+            },
+        )
     }
 }

@@ -29,9 +29,12 @@ mod attr;
 pub(crate) mod cleaner;
 mod committer;
 mod data;
+mod flags;
+mod lost;
 mod names;
 mod reshape;
 mod setid;
+mod snapshots;
 mod space;
 mod state;
 mod streams;
@@ -48,15 +51,16 @@ use rustix::io::Errno;
 pub use attr::{SetAttr, Stat};
 pub use names::{NewNode, Rename};
 pub(crate) use setid::Caller;
+pub use snapshots::MAX_SNAPSHOTS;
 pub use space::FsStats;
 
 use crate::code::Code;
-use crate::config::Config;
+use crate::config::{Config, Schedule};
 use crate::disk::{Host, Machine};
 pub use crate::pool::Access;
 use crate::pool::{self, Pool, Settings};
-use crate::tree::{Attr, Inode, Record, Tree};
-pub use crate::tree::{Ino, NAME_MAX, ROOT, Time};
+use crate::tree::{Attr, Inode, Node, Tree};
+pub use crate::tree::{Flags, Ino, NAME_MAX, ROOT, Time};
 use crate::{Error, Result};
 use cleaner::Cleaner;
 use committer::{Committer, Occasion};
@@ -73,10 +77,17 @@ pub struct Fs {
     /// Held by the one thread that moves data for a reshape.
     moving: Mutex<()>,
     threads: workers::Threads,
+    schedule: Schedule,
+    lost: lost::Lost,
 }
 
-fn inode(tree: &Tree, ino: Ino) -> io::Result<&Inode> {
-    Ok(tree.get(ino).ok_or(Errno::NOENT)?)
+/// An inode to read, of the live tree or of a snapshot.
+fn node(tree: &Tree, ino: Ino) -> io::Result<Node<'_>> {
+    let gone = match crate::tree::is_frozen(ino) {
+        true => Errno::STALE,
+        false => Errno::NOENT,
+    };
+    Ok(tree.node(ino).ok_or(gone)?)
 }
 
 fn ensure(condition: bool, errno: Errno) -> io::Result<()> {
@@ -113,20 +124,14 @@ impl Fs {
             config.settings.clone(),
         )?;
         fs.pool.begin();
-        let now = Time::now();
         let attr = Attr {
-            mode: libc::S_IFDIR | 0o755,
-            links: 2,
             uid: rustix::process::geteuid().as_raw(),
             gid: rustix::process::getegid().as_raw(),
             parent: ROOT,
-            atime: now,
-            mtime: now,
-            ctime: now,
-            ..Attr::default()
+            ..Attr::new(libc::S_IFDIR | 0o755, 2, Time::now())
         };
         let made = fs.modify(0, |state| {
-            state.tree.change(Record::Inode { ino: ROOT, attr });
+            assert_eq!(state.tree.create(attr), Some(ROOT));
             Ok(())
         });
         made.map_err(|error| Error::Failed(format!("cannot write the new pool: {error}")))?;
@@ -150,14 +155,15 @@ impl Fs {
         config: &Config,
         access: Access,
     ) -> Result<Fs> {
-        Fs::load(
+        let mut fs = Fs::load(
             machine,
             &config.disks,
             Some(&config.code),
             access,
             config.settings.clone(),
-        )?
-        .begin(access)
+        )?;
+        fs.schedule = config.snapshots;
+        fs.begin(access)
     }
 
     /// Opens a pool for reading from any of its disks that can decode it, with no config.
@@ -177,6 +183,7 @@ impl Fs {
         let pool = Pool::open(machine, disks, code, access, settings, &mut |r| {
             state.tree.replay(r)
         })?;
+        state.tree.finish_replay();
         let (pool, state) = (Arc::new(pool), Arc::new(RwLock::new(state)));
         let committer = Arc::new(Committer::new(pool.clone(), state.clone()));
         Ok(Fs {
@@ -186,6 +193,8 @@ impl Fs {
             committer,
             moving: Mutex::default(),
             threads: Default::default(),
+            schedule: Schedule::default(),
+            lost: Default::default(),
         })
     }
 
@@ -202,7 +211,7 @@ impl Fs {
         if self.pool.is_writable() {
             // Files that were open at a crash, or at an unmount.
             for ino in state.tree.orphans() {
-                state.tree.change(Record::Gone { ino });
+                state.tree.remove(ino);
                 state.changes += 1;
             }
         }
@@ -219,6 +228,12 @@ impl Fs {
     /// The sizes that `df` shows.
     pub fn stats(&self) -> FsStats {
         self.budget().stats()
+    }
+
+    /// Recomputes all that the tree counts, and panics if anything differs.
+    #[cfg(test)]
+    pub(crate) fn check_tree(&self) {
+        self.state.read().tree.check();
     }
 
     fn budget(&self) -> Budget {
@@ -250,7 +265,17 @@ impl Fs {
         bytes: u64,
         change: impl FnOnce(&mut State) -> io::Result<T>,
     ) -> io::Result<T> {
-        let mut state = self.admit(bytes)?;
+        self.modify_reserved(bytes, |_| 0, change)
+    }
+
+    /// As [`Fs::modify`], where `fallocate` has set aside the `prepaid` part of `bytes`.
+    fn modify_reserved<T>(
+        &self,
+        bytes: u64,
+        prepaid: impl Fn(&Tree) -> u64,
+        change: impl FnOnce(&mut State) -> io::Result<T>,
+    ) -> io::Result<T> {
+        let mut state = self.admit(bytes, prepaid)?;
         let result = change(&mut state)?;
         state.changes += 1;
         Ok(result)

@@ -6,9 +6,10 @@ use std::sync::atomic::Ordering::SeqCst;
 use rustix::io::Errno;
 
 use super::acl::{self, Acl};
+use super::flags::{changeable, extensible, live};
 use super::space::METADATA_BYTES;
-use super::{Fs, Ino, NAME_MAX, ROOT, Stat, Time, ensure, inode};
-use crate::tree::{Attr, Body, Directory, Record, Tree, is_valid_name};
+use super::{Fs, Ino, NAME_MAX, ROOT, Stat, Time, ensure, node};
+use crate::tree::{Attr, FIRST_POSITION, Node, Tree, is_valid_name};
 
 const MAX_TARGET_BYTES: usize = 4095;
 const MAX_LINKS: u32 = 65_000;
@@ -43,17 +44,44 @@ pub enum Rename {
     Exchange,
 }
 
-fn directory(tree: &Tree, dir: Ino) -> io::Result<&Directory> {
-    Ok(inode(tree, dir)?.directory().ok_or(Errno::NOTDIR)?)
+fn directory(tree: &Tree, dir: Ino) -> io::Result<Node<'_>> {
+    let node = node(tree, dir)?;
+    ensure(node.attr().is(libc::S_IFDIR), Errno::NOTDIR)?;
+    Ok(node)
 }
 
-/// What a name in a directory that has not been removed refers to.
-fn find(tree: &Tree, dir: Ino, name: &[u8]) -> io::Result<Option<Ino>> {
+/// A directory that has not been removed, and in which `name` could be.
+fn searchable<'a>(tree: &'a Tree, dir: Ino, name: &[u8]) -> io::Result<Node<'a>> {
     let directory = directory(tree, dir)?;
     ensure(name.len() <= NAME_MAX, Errno::NAMETOOLONG)?;
     ensure(is_valid_name(name), Errno::INVAL)?;
-    ensure(inode(tree, dir)?.attr.links > 0, Errno::NOENT)?;
-    Ok(directory.get(name))
+    ensure(directory.attr().links > 0, Errno::NOENT)?;
+    Ok(directory)
+}
+
+/// What a name refers to, in a live directory that may gain entries. Only real entries count.
+fn find(tree: &Tree, dir: Ino, name: &[u8]) -> io::Result<Option<Ino>> {
+    searchable(tree, dir, name)?;
+    let entries = extensible(tree, dir)?.directory();
+    Ok(entries.and_then(|entries| Some(entries.find(name)?.ino)))
+}
+
+/// What a name refers to, if the flags of its directory and its inode let the name go.
+fn find_removable(tree: &Tree, dir: Ino, name: &[u8]) -> io::Result<Option<Ino>> {
+    let found = find(tree, dir, name)?;
+    if let Some(ino) = found {
+        changeable(tree, dir)?;
+        changeable(tree, ino)?;
+    }
+    Ok(found)
+}
+
+/// The error for a name that is no real entry: `.frfs` can be seen, but not removed.
+fn not_an_entry(tree: &Tree, dir: Ino, name: &[u8]) -> Errno {
+    match tree.node(dir).and_then(|dir| dir.find(name)) {
+        Some(_) => Errno::ROFS,
+        None => Errno::NOENT,
+    }
 }
 
 fn is_directory(tree: &Tree, ino: Ino) -> bool {
@@ -61,27 +89,24 @@ fn is_directory(tree: &Tree, ino: Ino) -> bool {
         .is_some_and(|inode| inode.directory().is_some())
 }
 
+/// Only an inode of the live tree can lose its name, so only there do references count.
+fn add_reference(tree: &Tree, ino: Ino) {
+    if let Some(inode) = tree.get(ino) {
+        inode.references.fetch_add(1, SeqCst);
+    }
+}
+
 fn refer(tree: &Tree, ino: Ino) -> io::Result<Stat> {
-    let inode = inode(tree, ino)?;
-    inode.references.fetch_add(1, SeqCst);
-    Ok(Stat::of(ino, inode))
+    add_reference(tree, ino);
+    Ok(Stat::of(node(tree, ino)?))
 }
 
 /// Points a name at an inode, or removes it, and keeps the links of `..` right.
 fn set_entry(tree: &mut Tree, dir: Ino, name: &[u8], to: Option<Ino>) -> io::Result<()> {
-    let entries = directory(tree, dir)?;
-    let (position, old) = (entries.position_for(name), entries.get(name));
+    let old = find(tree, dir, name)?;
     let [gained, lost] = [to, old].map(|ino| u32::from(ino.is_some_and(|i| is_directory(tree, i))));
     let now = Time::now();
-    tree.change(match to {
-        Some(ino) => Record::Entry {
-            dir,
-            name,
-            position,
-            ino,
-        },
-        None => Record::NoEntry { dir, name },
-    });
+    tree.set_entry(dir, name, to);
     tree.touch(dir, |attr| {
         attr.links = attr.links.saturating_add(gained).saturating_sub(lost);
         (attr.mtime, attr.ctime) = (now, now);
@@ -112,7 +137,7 @@ fn free_if_unused(tree: &mut Tree, ino: Ino) -> bool {
     let unused =
         (tree.get(ino)).is_some_and(|i| i.attr.links == 0 && i.references.load(SeqCst) == 0);
     if unused {
-        tree.change(Record::Gone { ino });
+        tree.remove(ino);
     }
     unused
 }
@@ -136,15 +161,15 @@ fn check_outside(tree: &Tree, mut dir: Ino, ino: Ino) -> io::Result<()> {
         if dir == ROOT {
             return Ok(());
         }
-        dir = inode(tree, dir)?.attr.parent;
+        dir = live(tree, dir)?.attr.parent;
     }
     Err(Errno::LOOP.into())
 }
 
 /// Makes an inode as a child of `dir` would be, but enters it nowhere.
-fn make(tree: &mut Tree, dir: Ino, node: NewNode, named: bool) -> io::Result<Ino> {
+fn make(tree: &mut Tree, dir: Ino, node: NewNode, named: bool, term: u32) -> io::Result<Ino> {
     use libc::{S_IFBLK, S_IFCHR, S_IFDIR, S_IFIFO, S_IFLNK, S_IFREG, S_IFSOCK};
-    let (kind, parent) = (node.mode & libc::S_IFMT, inode(tree, dir)?.attr);
+    let (kind, parent) = (node.mode & libc::S_IFMT, extensible(tree, dir)?.attr);
     let kinds = [
         S_IFREG, S_IFDIR, S_IFLNK, S_IFIFO, S_IFSOCK, S_IFCHR, S_IFBLK,
     ];
@@ -158,40 +183,25 @@ fn make(tree: &mut Tree, dir: Ino, node: NewNode, named: bool) -> io::Result<Ino
         S_IFDIR => (node.mode & (0o7000 | allowed & 0o777) | setgid, 4096),
         _ => (node.mode & (0o7000 | allowed & 0o777), 0),
     };
-    let (ino, now) = (tree.next_ino(), Time::now());
+    let links = u32::from(named) + u32::from(kind == S_IFDIR);
     let attr = Attr {
-        mode: kind | mode,
-        links: u32::from(named) + u32::from(kind == S_IFDIR),
         uid: node.uid,
         gid: if setgid == 0 { node.gid } else { parent.gid },
         rdev: node.rdev,
         size,
-        parent: 0,
-        atime: now,
-        mtime: now,
-        ctime: now,
+        generation: term,
+        ..Attr::new(kind | mode, links, Time::now())
     };
-    tree.change(Record::Inode { ino, attr });
+    let ino = tree.create(attr).ok_or(Errno::NOSPC)?;
     if kind == S_IFLNK {
-        tree.change(Record::Target {
-            ino,
-            target: node.target,
-        });
+        tree.set_target(ino, node.target);
     }
     if let Some(mut acl) = inherited {
         if kind == S_IFDIR {
-            tree.change(Record::Xattr {
-                ino,
-                name: acl::DEFAULT,
-                value: Some(acl.bytes()),
-            });
+            tree.set_xattr(ino, acl::DEFAULT, Some(acl.bytes()));
         }
         acl.set_permissions(mode);
-        tree.change(Record::Xattr {
-            ino,
-            name: acl::ACCESS,
-            value: acl.extended(),
-        });
+        tree.set_xattr(ino, acl::ACCESS, acl.extended());
     }
     Ok(ino)
 }
@@ -202,8 +212,10 @@ impl Fs {
         let tree = &self.state.read().tree;
         let ino = match name {
             b"." => dir,
-            b".." => inode(tree, dir)?.attr.parent,
-            _ => find(tree, dir, name)?.ok_or(Errno::NOENT)?,
+            b".." => node(tree, dir)?.attr().parent,
+            _ => searchable(tree, dir, name)?
+                .find(name)
+                .ok_or(Errno::NOENT)?,
         };
         refer(tree, ino)
     }
@@ -226,7 +238,7 @@ impl Fs {
         self.modify(METADATA_BYTES + 4 * node.target.len() as u64, |state| {
             let tree = &mut state.tree;
             ensure(find(tree, dir, name)?.is_none(), Errno::EXIST)?;
-            let ino = make(tree, dir, node, true)?;
+            let ino = make(tree, dir, node, true, self.pool.term())?;
             set_entry(tree, dir, name, Some(ino))?;
             refer(tree, ino)
         })
@@ -236,7 +248,7 @@ impl Fs {
     pub fn create_unnamed(&self, dir: Ino, node: NewNode) -> io::Result<Stat> {
         ensure(node.mode & libc::S_IFMT == libc::S_IFREG, Errno::INVAL)?;
         self.modify(METADATA_BYTES, |state| {
-            let ino = make(&mut state.tree, dir, node, false)?;
+            let ino = make(&mut state.tree, dir, node, false, self.pool.term())?;
             refer(&state.tree, ino)
         })
     }
@@ -247,7 +259,9 @@ impl Fs {
             let tree = &mut state.tree;
             ensure(find(tree, dir, name)?.is_none(), Errno::EXIST)?;
             ensure(!is_directory(tree, ino), Errno::PERM)?;
-            ensure(inode(tree, ino)?.attr.links < MAX_LINKS, Errno::MLINK)?;
+            // So `cp -l` and `ln` say that the snapshot is another filesystem, as elsewhere.
+            ensure(!crate::tree::is_frozen(ino), Errno::XDEV)?;
+            ensure(changeable(tree, ino)?.attr.links < MAX_LINKS, Errno::MLINK)?;
             set_entry(tree, dir, name, Some(ino))?;
             tree.touch(ino, |attr| attr.links += 1);
             refer(tree, ino)
@@ -267,7 +281,8 @@ impl Fs {
     fn remove(&self, dir: Ino, name: &[u8], as_directory: bool) -> io::Result<()> {
         self.modify(0, |state| {
             let tree = &mut state.tree;
-            let ino = find(tree, dir, name)?.ok_or(Errno::NOENT)?;
+            let ino =
+                find_removable(tree, dir, name)?.ok_or_else(|| not_an_entry(tree, dir, name))?;
             check_removable(tree, ino, as_directory)?;
             set_entry(tree, dir, name, None)?;
             drop_link(tree, ino);
@@ -284,10 +299,41 @@ impl Fs {
         new_name: &[u8],
         how: Rename,
     ) -> io::Result<()> {
-        self.modify(0, |state| {
+        self.rename_leaving((dir, name), (new_dir, new_name), how, None)
+    }
+
+    /// As [`Fs::rename`] with `RENAME_WHITEOUT`: the old name is left to a character device 0:0,
+    /// which hides that name in the lower layers of an overlay. `owner` is its user and group.
+    pub fn rename_with_whiteout(
+        &self,
+        from: (Ino, &[u8]),
+        to: (Ino, &[u8]),
+        how: Rename,
+        owner: (u32, u32),
+    ) -> io::Result<()> {
+        ensure(how != Rename::Exchange, Errno::INVAL)?;
+        let whiteout = NewNode {
+            mode: libc::S_IFCHR,
+            uid: owner.0,
+            gid: owner.1,
+            ..NewNode::default()
+        };
+        self.rename_leaving(from, to, how, Some(whiteout))
+    }
+
+    fn rename_leaving(
+        &self,
+        (dir, name): (Ino, &[u8]),
+        (new_dir, new_name): (Ino, &[u8]),
+        how: Rename,
+        whiteout: Option<NewNode>,
+    ) -> io::Result<()> {
+        let charge = whiteout.map_or_else(|| self.charge_for(&[dir, new_dir]), |_| METADATA_BYTES);
+        self.modify(charge, |state| {
             let tree = &mut state.tree;
-            let ino = find(tree, dir, name)?.ok_or(Errno::NOENT)?;
-            let other = find(tree, new_dir, new_name)?;
+            let ino =
+                find_removable(tree, dir, name)?.ok_or_else(|| not_an_entry(tree, dir, name))?;
+            let other = find_removable(tree, new_dir, new_name)?;
             ensure(other.is_none() || how != Rename::NoReplace, Errno::EXIST)?;
             ensure(other.is_some() || how != Rename::Exchange, Errno::NOENT)?;
             if other == Some(ino) {
@@ -302,7 +348,8 @@ impl Fs {
             replaced.map_or(Ok(()), |other| {
                 check_removable(tree, other, is_directory(tree, ino))
             })?;
-            set_entry(tree, dir, name, swapped)?;
+            let whiteout = whiteout.map(|node| make(tree, dir, node, true, self.pool.term()));
+            set_entry(tree, dir, name, swapped.or(whiteout.transpose()?))?;
             set_entry(tree, new_dir, new_name, Some(ino))?;
             replaced
                 .into_iter()
@@ -313,10 +360,10 @@ impl Fs {
 
     /// Where a symbolic link points.
     pub fn read_link(&self, ino: Ino) -> io::Result<Vec<u8>> {
-        match &inode(&self.state.read().tree, ino)?.body {
-            Body::Symlink(target) => Ok(target.to_vec()),
-            _ => Err(Errno::INVAL.into()),
-        }
+        let state = self.state.read();
+        let link = node(&state.tree, ino)?;
+        ensure(link.attr().is(libc::S_IFLNK), Errno::INVAL)?;
+        Ok(link.target().to_vec())
     }
 
     /// Visits the entries after `offset`, which is 0 or that of an entry, `.` and `..` first.
@@ -332,20 +379,16 @@ impl Fs {
         mut visit: impl FnMut(&[u8], u64, &Stat) -> bool,
     ) -> io::Result<()> {
         let tree = &self.state.read().tree;
-        let dots = [
-            (1, &b"."[..], dir),
-            (2, b"..", inode(tree, dir)?.attr.parent),
-        ];
+        let directory = directory(tree, dir)?;
+        let dots = [(1, &b"."[..], dir), (2, b"..", directory.attr().parent)];
         let dots = dots.into_iter().filter(|dot| dot.0 > offset);
-        for (position, name, ino) in
-            dots.chain(directory(tree, dir)?.from(offset.saturating_add(1)))
-        {
-            let Some(inode) = tree.get(ino) else { continue };
-            if !visit(name, position, &Stat::of(ino, inode)) {
+        for (position, name, ino) in dots.chain(directory.entries(offset.saturating_add(1))) {
+            let Some(node) = tree.node(ino) else { continue };
+            if !visit(name, position, &Stat::of(node)) {
                 break;
             }
-            if reference && position >= Directory::FIRST_POSITION {
-                inode.references.fetch_add(1, SeqCst);
+            if reference && position >= FIRST_POSITION {
+                add_reference(tree, ino);
             }
         }
         Ok(())

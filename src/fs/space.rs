@@ -42,6 +42,8 @@ pub struct Budget {
     journal_bytes: u64,
     live_bytes: u64,
     metadata_bytes: u64,
+    /// Set aside by `fallocate`.
+    allocated_bytes: u64,
     files: u64,
 }
 
@@ -53,6 +55,7 @@ impl Budget {
             journal_bytes: pool.journal_bytes(),
             live_bytes: state.tree.live_bytes(),
             metadata_bytes: state.tree.metadata_bytes(),
+            allocated_bytes: state.tree.reserved_bytes(),
             files: state.tree.files(),
         }
     }
@@ -92,7 +95,10 @@ impl Budget {
 
     /// What writes must leave free.
     pub fn reserve_bytes(&self) -> u64 {
-        self.journal_reserve_bytes() + 2 * self.segment_bytes() + self.usage.owed_bytes
+        self.journal_reserve_bytes()
+            + 2 * self.segment_bytes()
+            + self.usage.owed_bytes
+            + self.allocated_bytes
     }
 
     /// What the cleaner may take now.
@@ -105,11 +111,20 @@ impl Budget {
         self.usage.free_bytes.saturating_sub(self.reserve_bytes())
     }
 
+    /// Whether an operation fits, of whose `bytes` the `prepaid` part has been set aside.
+    pub fn fits(&self, bytes: u64, prepaid: u64) -> bool {
+        let unallocated = Budget {
+            allocated_bytes: 0,
+            ..*self
+        };
+        bytes - prepaid <= self.room_bytes() && bytes <= unallocated.room_bytes()
+    }
+
     pub fn stats(&self) -> FsStats {
         let dead = self.usage.data_bytes.saturating_sub(self.live_bytes);
         let free_bytes = (self.usage.free_bytes + dead).saturating_sub(self.reserve_bytes());
         FsStats {
-            total_bytes: free_bytes + self.live_bytes + self.metadata_bytes,
+            total_bytes: free_bytes + self.live_bytes + self.metadata_bytes + self.allocated_bytes,
             free_bytes,
             files: self.files,
             free_files: free_bytes / METADATA_BYTES,

@@ -2,7 +2,7 @@
 
 use super::streams::Streams;
 use crate::pool::{Origin, Pool, Stream};
-use crate::tree::{Ino, Record, Tree};
+use crate::tree::{Extent, Ino, Tree};
 
 #[derive(Default)]
 pub struct State {
@@ -13,22 +13,16 @@ pub struct State {
 }
 
 /// Appends `data` to a stream, and points a range of a file at it.
-pub fn place(
-    pool: &Pool,
-    tree: &mut Tree,
-    stream: Stream,
-    ino: Ino,
-    mut offset: u64,
-    data: &[u8],
-    origin: Origin,
-) {
-    for (address, len) in pool.append(stream, data, origin) {
-        tree.change(Record::Extent {
+pub fn place(pool: &Pool, tree: &mut Tree, stream: Stream, ino: Ino, mut offset: u64, data: &[u8]) {
+    for (address, len) in pool.append(stream, data, Origin::New) {
+        tree.map(
             ino,
-            offset,
-            len,
-            address,
-        });
+            Extent {
+                offset,
+                len,
+                address,
+            },
+        );
         offset += u64::from(len);
     }
 }

@@ -8,7 +8,7 @@ use super::Ino;
 use crate::pool::Stream;
 
 const SHARED: Stream = Stream(0);
-const MOVED: Stream = Stream(u64::MAX);
+pub const MOVED: Stream = Stream(u64::MAX);
 
 const LARGE_BYTES: u64 = 4 << 20;
 const LARGE_WRITE_BYTES: u64 = 512 << 10;
@@ -43,13 +43,6 @@ impl Streams {
             true => Stream(ino),
             false => SHARED,
         }
-    }
-}
-
-pub fn for_moved(ino: Ino, file_bytes: u64, len: u32) -> Stream {
-    match file_bytes >= LARGE_BYTES && u64::from(len) >= LARGE_WRITE_BYTES {
-        true => Stream(ino),
-        false => MOVED,
     }
 }
 

@@ -5,9 +5,10 @@ use std::io;
 use rustix::io::Errno;
 
 use super::acl::{self, Acl};
+use super::flags::changeable;
 use super::space::METADATA_BYTES;
-use super::{Caller, Fs, Ino, NAME_MAX, Time, ensure, inode, setid};
-use crate::tree::{Record, Tree};
+use super::{Caller, Fs, Ino, NAME_MAX, Time, ensure, node, setid};
+use crate::tree::Tree;
 
 const CAPABILITY: &[u8] = b"security.capability";
 const NAMESPACES: [&[u8]; 3] = [b"user.", b"trusted.", b"security."];
@@ -23,11 +24,7 @@ pub(super) fn drop_capabilities(tree: &mut Tree, ino: Ino) {
         .get(ino)
         .is_some_and(|inode| inode.xattrs().contains_key(CAPABILITY))
     {
-        tree.change(Record::Xattr {
-            ino,
-            name: CAPABILITY,
-            value: None,
-        });
+        tree.set_xattr(ino, CAPABILITY, None);
     }
 }
 
@@ -35,7 +32,7 @@ impl Fs {
     /// The value of an extended attribute.
     pub fn get_xattr(&self, ino: Ino, name: &[u8]) -> io::Result<Vec<u8>> {
         let tree = &self.state.read().tree;
-        Ok(inode(tree, ino)?
+        Ok(node(tree, ino)?
             .xattrs()
             .get(name)
             .ok_or(Errno::NODATA)?
@@ -45,7 +42,7 @@ impl Fs {
     /// The names of an inode's extended attributes.
     pub fn list_xattrs(&self, ino: Ino) -> io::Result<Vec<Vec<u8>>> {
         let tree = &self.state.read().tree;
-        Ok(inode(tree, ino)?
+        Ok(node(tree, ino)?
             .xattrs()
             .keys()
             .map(|name| name.to_vec())
@@ -94,7 +91,7 @@ impl Fs {
             .transpose()?;
         let access = parsed.filter(|_| name == acl::ACCESS);
         self.modify(METADATA_BYTES + 4 * value.len() as u64, |state| {
-            let xattrs = inode(&state.tree, ino)?.xattrs();
+            let xattrs = changeable(&state.tree, ino)?.xattrs();
             let exists = xattrs.contains_key(name);
             ensure(!exists || flags & libc::XATTR_CREATE == 0, Errno::EXIST)?;
             ensure(exists || flags & libc::XATTR_REPLACE == 0, Errno::NODATA)?;
@@ -107,7 +104,7 @@ impl Fs {
                 Errno::NOSPC,
             )?;
             let value = access.as_ref().map_or(Some(value), Acl::extended);
-            state.tree.change(Record::Xattr { ino, name, value });
+            state.tree.set_xattr(ino, name, value);
             state.tree.touch(ino, |attr| {
                 attr.ctime = Time::now();
                 if let Some(acl) = &access {
@@ -120,17 +117,13 @@ impl Fs {
 
     /// As `removexattr(2)`.
     pub fn remove_xattr(&self, ino: Ino, name: &[u8]) -> io::Result<()> {
-        self.modify(0, |state| {
-            let exists = inode(&state.tree, ino)?.xattrs().contains_key(name);
+        self.modify(self.charge_for(&[ino]), |state| {
+            let exists = changeable(&state.tree, ino)?.xattrs().contains_key(name);
             ensure(
                 exists || name == acl::ACCESS || name == acl::DEFAULT,
                 Errno::NODATA,
             )?;
-            state.tree.change(Record::Xattr {
-                ino,
-                name,
-                value: None,
-            });
+            state.tree.set_xattr(ino, name, None);
             state.tree.touch(ino, |attr| attr.ctime = Time::now());
             Ok(())
         })

@@ -88,6 +88,11 @@ impl Table {
 }
 
 impl Pool {
+    /// The number of this opening for writing, which no other has. 0 until the pool is writable.
+    pub fn term(&self) -> u32 {
+        self.table.lock().term.map_or(0, |version| version.term)
+    }
+
     pub(super) fn new_segment(&self, table: &mut Table) -> Arc<Segment> {
         let term = table.term.expect("only a writable pool appends");
         table.made = (table.made.checked_add(1)).expect("a term makes under 2^32 segments");

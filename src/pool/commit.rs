@@ -34,6 +34,9 @@ pub struct Writing {
 /// What the user of the pool has done since it last staged a commit.
 pub struct Changes {
     pub records: Vec<u8>,
+    /// Offsets in `records` at which a record begins: about every 2 KiB, ascending, without 0.
+    #[allow(dead_code)]
+    pub breaks: Vec<usize>,
     /// The segments that it has no more use for.
     pub dead: Vec<SegmentId>,
     /// Whether it has deleted data, which must be possible whatever else has filled a disk.

@@ -59,6 +59,7 @@ pub use commit::Changes;
 pub use init::init;
 pub use open::identify;
 pub use progress::Meter;
+pub use read::Source;
 pub use reshape_plan::Plan;
 pub use space::{SegmentUse, Usage};
 pub use zone::{Zone, path_matches};

@@ -186,6 +186,7 @@ fn operations_agree_with_the_host_through_remounts_cleaning_and_repairs() {
                 }
             }
             compare(&fs, ROOT, host.path());
+            fs.check_tree();
             fs.close().unwrap();
         }
     }

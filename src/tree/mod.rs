@@ -1,55 +1,94 @@
-//! The tree of files, in memory, and the records that rebuild it.
+//! The tree of files and its snapshots, in memory, and the records that rebuild them.
 //!
-//! Every change is a [`Record`], applied by the same code live and in replay. A checkpoint
-//! restates the tree in slices, among the live changes. A replay that begins there meets records
-//! for inodes that it does not know yet, and skips them: the slice that comes later has the result.
+//! [`Tree`] joins five owners: the live inodes, the list of `snapshots`, the `past` that only
+//! snapshots have, the `liveness` of the segments' bytes, and the `reservations` of `fallocate`.
+//! Nothing here does I/O or takes a lock.
+//!
+//! Every change is a record: `change` decides on the records, and `replay` applies them, with the
+//! same code live as at a mount. A `checkpoint` restates the tree in slices, among the live changes.
+//! A replay that begins there meets records for inodes that it does not know yet, and skips them:
+//! the slice that comes later has the result.
+//!
+//! A snapshot copies nothing. Each inode, entry and mapping is stamped with the newest snapshot at
+//! the time of its making, and so is in all later snapshots. When a change takes such an item out
+//! of the live tree, the item goes to the past. `node` reads both together.
 
+mod change;
+#[cfg(test)]
+mod check;
 mod checkpoint;
 mod directory;
 mod extents;
 mod inode;
-mod record;
-mod walk;
+mod liveness;
+mod merge;
+#[cfg_attr(not(test), allow(dead_code))]
+mod moves;
+mod node;
+mod past;
+mod ranges;
+mod replay;
+mod reservations;
+#[cfg_attr(not(test), allow(dead_code))]
+mod salvage;
+mod scan;
+mod snapshots;
+mod stored;
+#[cfg(test)]
+mod tests;
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
 
 pub use checkpoint::Cursor;
-pub use directory::Directory;
-pub use extents::{Extent, Extents};
-pub use inode::{Attr, Body, Ino, Inode, Time};
-pub use record::{Record, is_valid_name};
+pub use extents::{Extent, Run};
+pub use inode::{Attr, Flags, Ino, Inode, Time};
+pub use node::{CONTROL_NAME, Node, in_snapshot, is_frozen, live_number};
+pub use past::Lifetime;
+pub use ranges::Ranges;
+pub use scan::Scan;
+pub use snapshots::{Maker, Snapshot, SnapshotId};
 
+pub use crate::format::tree::{FIRST_POSITION, MAX_FILE_BYTES, is_valid_name};
 use crate::pool::{Changes, SegmentId};
 
 /// The root directory.
 pub const ROOT: Ino = 1;
 /// The longest name of a file or an extended attribute.
-pub const NAME_MAX: usize = 255;
-pub const MAX_FILE_BYTES: u64 = i64::MAX as u64;
+pub const NAME_MAX: usize = crate::format::tree::NAME_MAX;
 
-/// What records take at most, besides their names and values.
-const INODE_BYTES: u64 = 80;
+/// What records take, besides their names and values. Only extreme numbers make them longer.
+const INODE_BYTES: u64 = 96;
 const ITEM_BYTES: u64 = 32;
+
+fn item_bytes(name: &[u8]) -> u64 {
+    ITEM_BYTES + name.len() as u64
+}
+
+/// The space to set aside for a reservation: its bytes, and the records of the writes that fill it.
+pub fn reservation_cost(bytes: u64) -> u64 {
+    bytes + bytes / 32
+}
 
 #[derive(Default)]
 pub struct Tree {
     inodes: BTreeMap<Ino, Box<Inode>>,
     last_ino: Ino,
-    /// The bytes that extents use, in each segment that has any, and in all.
-    live: BTreeMap<SegmentId, u64>,
-    live_bytes: u64,
-    /// Segments that may have no live bytes.
-    emptied: BTreeSet<SegmentId>,
-    /// An upper estimate of a checkpoint's size.
-    metadata_bytes: u64,
+    /// The live inodes' share of a checkpoint.
+    inode_bytes: u64,
+    /// The highest stamp that an inode has had.
+    newest_since: SnapshotId,
+    snapshots: snapshots::Snapshots,
+    past: past::Past,
+    liveness: liveness::Liveness,
+    reservations: reservations::Reservations,
     /// The records since the last commit, but for the attributes of the `touched` inodes.
-    log: Vec<u8>,
+    log: stored::Log,
     touched: BTreeSet<Ino>,
-    /// Whether those records delete anything.
-    deletes: bool,
 }
 
 impl Tree {
+    /// An inode of the live tree. [`Tree::node`] finds those of snapshots too.
     pub fn get(&self, ino: Ino) -> Option<&Inode> {
         self.inodes.get(&ino).map(|inode| &**inode)
     }
@@ -58,191 +97,81 @@ impl Tree {
         self.inodes.len() as u64
     }
 
-    pub fn next_ino(&self) -> Ino {
-        self.last_ino + 1
+    /// Inodes that have no name.
+    pub fn orphans(&self) -> Vec<Ino> {
+        let orphans = self.inodes.iter().filter(|(_, i)| i.attr.links == 0);
+        orphans.map(|(&ino, _)| ino).collect()
     }
 
+    pub fn snapshots(&self) -> &snapshots::Snapshots {
+        &self.snapshots
+    }
+
+    /// Whether the live tree differs from the newest snapshot, or there is no snapshot.
+    pub fn has_changed_since_snapshot(&self) -> bool {
+        self.newest_since >= self.snapshots.newest()
+    }
+
+    /// The bytes that files and snapshots use. Shared bytes count once.
     pub fn live_bytes(&self) -> u64 {
-        self.live_bytes
+        self.liveness.bytes()
     }
 
     pub fn live_in(&self, segment: SegmentId) -> u64 {
-        self.live.get(&segment).copied().unwrap_or(0)
+        self.liveness.bytes_in(segment)
     }
 
+    /// The live bytes that only snapshots hold.
+    pub fn snapshot_bytes(&self) -> u64 {
+        self.liveness.past_bytes()
+    }
+
+    /// The space that `fallocate` has set aside.
+    pub fn reserved_bytes(&self) -> u64 {
+        reservation_cost(self.reservations.bytes())
+    }
+
+    /// The bytes in a range of a file for which space has been set aside.
+    pub fn reserved_in(&self, ino: Ino, range: Range<u64>) -> u64 {
+        (self.reservations.of(ino)).map_or(0, |ranges| ranges.bytes_within(range))
+    }
+
+    /// An upper estimate of a checkpoint's size.
     pub fn metadata_bytes(&self) -> u64 {
-        self.metadata_bytes
+        self.inode_bytes
+            + self.snapshots.metadata_bytes()
+            + self.past.metadata_bytes()
+            + self.liveness.metadata_bytes()
+            + self.reservations.metadata_bytes()
     }
 
     /// About what the next commit will hold.
     pub fn pending_bytes(&self) -> u64 {
-        self.log.len() as u64 + self.touched.len() as u64 * INODE_BYTES
+        self.log.bytes() as u64 + self.touched.len() as u64 * INODE_BYTES
     }
 
     pub fn has_emptied(&self) -> bool {
-        !self.emptied.is_empty()
+        self.liveness.has_emptied()
     }
 
     /// Has the next commit free a segment, if nothing is live in it by then.
     pub fn review(&mut self, segment: SegmentId) {
-        self.emptied.insert(segment);
+        self.liveness.review(segment);
     }
 
-    pub fn change(&mut self, record: Record) {
-        self.deletes |= matches!(record, Record::Gone { .. } | Record::Hole { .. });
-        log(&mut self.log, record);
-        self.apply(record);
-    }
-
-    /// Changes attributes. However often that happens, the next commit states them once.
-    pub fn touch(&mut self, ino: Ino, change: impl FnOnce(&mut Attr)) {
-        if let Some(inode) = self.inodes.get_mut(&ino) {
-            change(&mut inode.attr);
-            self.touched.insert(ino);
-        }
+    /// The segments whose live bytes have changed since the last call, or since the replay.
+    #[cfg_attr(not(test), allow(dead_code))]
+    pub fn take_changed_segments(&mut self) -> BTreeSet<SegmentId> {
+        self.liveness.take_changed()
     }
 
     /// What the next commit is to hold.
     pub fn take_changes(&mut self) -> Changes {
         for ino in std::mem::take(&mut self.touched) {
-            if let Some(attr) = self.get(ino).map(|inode| inode.attr) {
-                log(&mut self.log, Record::Inode { ino, attr });
+            if let Some(inode) = self.inodes.get(&ino) {
+                self.log.push(&stored::inode_record(ino, inode));
             }
         }
-        let emptied = std::mem::take(&mut self.emptied).into_iter();
-        let dead = emptied.filter(|id| !self.live.contains_key(id)).collect();
-        Changes {
-            records: std::mem::take(&mut self.log),
-            dead,
-            deletes: std::mem::take(&mut self.deletes),
-        }
+        std::mem::take(&mut self.log).into_changes(self.liveness.take_dead())
     }
-
-    /// Applies the records of a commit.
-    pub fn replay(&mut self, mut records: &[u8]) -> Result<(), String> {
-        while !records.is_empty() {
-            let parsed = postcard::take_from_bytes::<Record>(records).ok();
-            let (record, rest) = (parsed.filter(|(record, _)| record.is_sane()))
-                .ok_or("a record of the tree is malformed")?;
-            self.apply(record);
-            records = rest;
-        }
-        self.emptied.clear();
-        Ok(())
-    }
-
-    fn body(&mut self, ino: Ino) -> Option<&mut Body> {
-        self.inodes.get_mut(&ino).map(|inode| &mut inode.body)
-    }
-
-    fn apply(&mut self, record: Record) {
-        let item = |name: &[u8]| ITEM_BYTES + name.len() as u64;
-        let (mut added, mut removed) = (0, 0);
-        match record {
-            Record::Inode { ino, attr } => {
-                self.last_ino = self.last_ino.max(ino);
-                let inode = self.inodes.entry(ino).or_insert_with(|| {
-                    added = INODE_BYTES;
-                    Box::new(Inode::new(attr))
-                });
-                inode.attr = attr;
-            }
-            Record::LastIno { ino } => self.last_ino = self.last_ino.max(ino),
-            Record::Gone { ino } => {
-                self.remap(ino, |extents| extents.clear(0..u64::MAX));
-                if let Some(inode) = self.inodes.remove(&ino) {
-                    let xattrs = inode.xattrs().iter().map(|(n, v)| item(n) + v.len() as u64);
-                    removed = INODE_BYTES + xattrs.sum::<u64>();
-                    if let Body::Symlink(target) = &inode.body {
-                        removed += target.len() as u64;
-                    }
-                }
-            }
-            Record::Entry {
-                dir,
-                name,
-                position,
-                ino,
-            } => {
-                if let Some(Body::Directory(directory)) = self.body(dir) {
-                    added = if directory.remove(name) {
-                        0
-                    } else {
-                        item(name)
-                    };
-                    directory.insert(name, position, ino);
-                }
-            }
-            Record::NoEntry { dir, name } => {
-                if let Some(Body::Directory(directory)) = self.body(dir) {
-                    removed = if directory.remove(name) {
-                        item(name)
-                    } else {
-                        0
-                    };
-                }
-            }
-            Record::Extent {
-                ino,
-                offset,
-                len,
-                address,
-            } => {
-                if self.get(ino).and_then(Inode::extents).is_some() {
-                    *self.live.entry(address.segment).or_default() += u64::from(len);
-                    self.live_bytes += u64::from(len);
-                    self.remap(ino, |extents| {
-                        extents.insert(Extent {
-                            offset,
-                            len,
-                            address,
-                        })
-                    });
-                }
-            }
-            Record::Hole { ino, offset, end } => {
-                self.remap(ino, |extents| extents.clear(offset..end))
-            }
-            Record::Target { ino, target } => {
-                if let Some(Body::Symlink(old)) = self.body(ino) {
-                    (added, removed) = (target.len() as u64, old.len() as u64);
-                    *old = target.into();
-                }
-            }
-            Record::Xattr { ino, name, value } => {
-                if let Some(inode) = self.inodes.get_mut(&ino) {
-                    let xattrs = inode.xattrs.get_or_insert_default();
-                    let old = xattrs.remove(name);
-                    xattrs.extend(value.map(|value| (name.into(), value.into())));
-                    inode.xattrs.take_if(|xattrs| xattrs.is_empty());
-                    added = value.map_or(0, |value| item(name) + value.len() as u64);
-                    removed = old.map_or(0, |old| item(name) + old.len() as u64);
-                }
-            }
-        }
-        self.metadata_bytes = self.metadata_bytes + added - removed;
-    }
-
-    /// Changes a file's extents, and accounts for those that `change` says are dead.
-    fn remap(&mut self, ino: Ino, change: impl FnOnce(&mut Extents) -> Vec<Extent>) {
-        let Some(Body::File(extents)) = self.body(ino) else {
-            return;
-        };
-        let (before, dead, after) = (extents.count(), change(extents), extents.count());
-        self.metadata_bytes += after as u64 * ITEM_BYTES;
-        self.metadata_bytes -= before as u64 * ITEM_BYTES;
-        for Extent { len, address, .. } in dead {
-            self.live_bytes -= u64::from(len);
-            let live = self.live.entry(address.segment).or_default();
-            *live -= u64::from(len);
-            if *live == 0 {
-                self.live.remove(&address.segment);
-                self.emptied.insert(address.segment);
-            }
-        }
-    }
-}
-
-fn log(log: &mut Vec<u8>, record: Record) {
-    postcard::to_io(&record, log).expect("records serialise");
 }

@@ -7,6 +7,7 @@
 //! - A step that fails leaves the error to the operations that it concerns, and is tried again.
 
 mod commits;
+mod snapshots;
 mod threads;
 mod tidy;
 mod watch;
@@ -60,6 +61,7 @@ pub(crate) fn all(on_change: impl FnMut(&Status) + Send + 'static) -> Vec<Named>
         named("commit", commits::Commits::default()),
         named("repair", |fs: &Fs| fs.pool.repair_unasked()),
         named("reshape", Reshaper::default()),
+        named("snapshots", snapshots::Snapshots::default()),
         named("tidy", tidy::Tidy::default()),
         named("watch", watch::Watch::new(on_change)),
     ]
