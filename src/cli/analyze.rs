@@ -9,7 +9,7 @@ use crate::{Config, Error, Result};
 /// A code, named by a config or by a spec.
 #[derive(clap::Args)]
 pub struct Args {
-    /// A config file, or for `draw` also a mount point
+    /// A config file, or for `draw` also a mount point or a file of a mounted pool
     #[arg(required_unless_present = "code", conflicts_with_all = ["code", "data_packets", "tolerate"])]
     pub config: Option<PathBuf>,
     /// A code, such as petersen, complete:4 or 'fano*4'

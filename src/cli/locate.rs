@@ -1,7 +1,8 @@
 //! `locate`.
 
+use std::fs::Metadata;
 use std::os::unix::fs::MetadataExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use super::pool::Pool;
 use super::{Exit, printable, show};
@@ -22,7 +23,8 @@ struct Located {
     codewords: Vec<Codeword>,
 }
 
-pub fn run(Args { path }: &Args, json: bool) -> Result<Exit> {
+/// The mounted pool that has the file at `path`.
+pub fn pool_of(path: &Path) -> Result<(Pool, Metadata)> {
     let metadata = path
         .metadata()
         .map_err(|error| Error::Usage(format!("{path:?}: {error}")))?;
@@ -36,11 +38,21 @@ pub fn run(Args { path }: &Args, json: bool) -> Result<Exit> {
         .find(|mount| mount.device == device && metadata.is_file());
     let mount =
         mount.ok_or_else(|| Error::Usage(format!("{path:?} is not a file on a mounted pool")))?;
-    let (pool, ino) = (Pool::Mounted(mount), metadata.ino());
+    Ok((Pool::Mounted(mount), metadata))
+}
+
+/// Some of a file's codewords, from `offset` on. There are none past the file's last data.
+pub fn codewords_from(pool: &Pool, file: &Metadata, offset: u64) -> Result<Vec<Codeword>> {
+    let ino = file.ino();
+    pool.ask(Request::Locate { ino, offset })
+}
+
+pub fn run(Args { path }: &Args, json: bool) -> Result<Exit> {
+    let (pool, metadata) = pool_of(path)?;
     let mut codewords: Vec<Codeword> = Vec::new();
     loop {
         let offset = codewords.last().map_or(0, |last| last.offset + last.length);
-        let more: Vec<Codeword> = pool.ask(Request::Locate { ino, offset })?;
+        let more = codewords_from(&pool, &metadata, offset)?;
         if more.is_empty() {
             break;
         }

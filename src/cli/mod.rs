@@ -71,7 +71,7 @@ enum Command {
     Locate(locate::Args),
     /// Copy the files out of any decodable set of disks, with no FUSE and no config
     Extract(extract::Args),
-    /// Rank the codes that fit a number of disks, beside RAID6 and mirrors
+    /// Rank the codes that fit some disks, spread or not, beside RAID6, dRAID and mirrors
     Plan(plan::Args),
     /// Show the parameters of a code and the bounds that it meets
     Analyze(analyze::Args),

@@ -40,7 +40,7 @@ pub struct Choice {
 
 impl Choice {
     /// Whether this is at least as good as `other` in space, tolerance, helpers and copying.
-    pub(crate) fn rivals(&self, other: &Self) -> bool {
+    pub(super) fn rivals(&self, other: &Self) -> bool {
         self.usable_disks >= other.usable_disks
             && self.tolerates >= other.tolerates
             && self.helpers <= other.helpers
@@ -64,7 +64,7 @@ impl Choice {
         })
     }
 
-    fn reed_solomon(name: &str, disks: usize, parity: usize) -> Self {
+    pub(super) fn reed_solomon(name: &str, disks: usize, parity: usize) -> Self {
         let data = disks - parity;
         Self {
             code: format!("{name} {data}+{parity}"),
@@ -80,7 +80,7 @@ impl Choice {
     }
 
     /// Disks that do not fill a mirror stay unused.
-    fn mirrors(disks: usize, ways: usize) -> Self {
+    pub(super) fn mirrors(disks: usize, ways: usize) -> Self {
         let sets = disks / ways;
         Self {
             code: format!("{ways}-way mirrors"),
@@ -118,23 +118,10 @@ impl Advice {
                 disks - 1
             );
         }
-        let mut built: Vec<Code> = Vec::new();
-        for spec in specs(disks) {
-            if let Ok(code) = Code::build(&spec, None, Redundancy::Tolerate(tolerate))
-                && code.check_mountable().is_ok()
-                && !built.contains(&code)
-            {
-                built.push(code);
-            }
-        }
-        let mut codes: Vec<_> = built.iter().filter_map(Choice::of).collect();
-        // The bits of non-negative floats sort as the floats do.
-        codes.sort_by_key(|choice| {
-            let (space, chance) = (choice.usable_disks, choice.survives_one_more);
-            let safety = Reverse((choice.tolerates, chance.to_bits()));
-            (Reverse(space.to_bits()), choice.helpers, safety)
-        });
-
+        let codes = ranked(disks, tolerate)
+            .into_iter()
+            .map(|(_, choice)| choice)
+            .collect();
         let mut baselines = Vec::new();
         baselines.extend((disks >= 4).then(|| Choice::reed_solomon("RAID6", disks, 2)));
         baselines.push(Choice::reed_solomon("Reed-Solomon", disks, tolerate.max(1)));
@@ -142,6 +129,28 @@ impl Advice {
         baselines.extend((tolerate > 1).then(|| Choice::mirrors(disks, tolerate + 1)));
         Ok(Self { codes, baselines })
     }
+}
+
+/// The mountable codes on `disks` disks that survive any loss of `tolerate`, in the order of
+/// [`Advice::codes`].
+pub(super) fn ranked(disks: usize, tolerate: usize) -> Vec<(Code, Choice)> {
+    let mut codes: Vec<(Code, Choice)> = Vec::new();
+    for spec in specs(disks) {
+        if let Ok(code) = Code::build(&spec, None, Redundancy::Tolerate(tolerate))
+            && code.check_mountable().is_ok()
+            && codes.iter().all(|(other, _)| *other != code)
+            && let Some(choice) = Choice::of(&code)
+        {
+            codes.push((code, choice));
+        }
+    }
+    // The bits of non-negative floats sort as the floats do.
+    codes.sort_by_key(|(_, choice)| {
+        let (space, chance) = (choice.usable_disks, choice.survives_one_more);
+        let safety = Reverse((choice.tolerates, chance.to_bits()));
+        (Reverse(space.to_bits()), choice.helpers, safety)
+    });
+    codes
 }
 
 /// Specs for this many disks, familiar names first. Some are impossible, and fail to build.

@@ -12,6 +12,7 @@ mod build;
 mod codec;
 mod cover;
 mod losses;
+mod offers;
 mod placement;
 mod repair;
 mod scheme;
@@ -24,6 +25,7 @@ pub use analysis::{Analysis, Bound, GirthLemma, LocalRepair, Survival, UnionLemm
 // Public only for the benchmark.
 #[doc(hidden)]
 pub use codec::Codec;
+pub(crate) use offers::{Offer, Offers};
 pub use placement::Placement;
 pub use repair::{Transfer, plan_repair};
 pub use scheme::{Code, Redundancy};
@@ -31,6 +33,7 @@ pub(crate) use scheme::{DEFAULT_TOLERANCE, MAX_POOL_DISKS};
 #[allow(unused_imports)]
 pub(crate) use spread::{Drive, Rules, Seater, journal_code, zones_survived};
 pub use svg::draw;
+pub(crate) use svg::draw_with_notes;
 
 /// Why a code cannot be built or used. The message names the cause and a way out.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]

@@ -14,6 +14,9 @@ const HELPER: &str = "#1d4ed8";
 const MARGIN: f64 = 30.0;
 const HEADER: f64 = 70.0;
 const FOOTER: f64 = 30.0;
+/// The height of a line of the notes, and a generous width of one of their characters.
+const NOTE_LINE: f64 = 20.0;
+const NOTE_CHARACTER: f64 = 7.5;
 const MIN_WIDTH: f64 = 560.0;
 const DISK_RADIUS: f64 = 15.0;
 const CELL: f64 = 24.0;
@@ -36,6 +39,11 @@ struct Picture<'a> {
 
 /// Draws a code as an SVG document, marking the `lost` slots and the helpers that rebuild them.
 pub fn draw(code: &Code, lost: &[bool]) -> String {
+    draw_with_notes(code, lost, &[])
+}
+
+/// As [`draw`], with lines of text under the picture.
+pub fn draw_with_notes(code: &Code, lost: &[bool], notes: &[String]) -> String {
     let placement = code.placement();
     let present: Vec<_> = (0..placement.disks())
         .map(|slot| !flagged(lost, slot))
@@ -59,11 +67,14 @@ pub fn draw(code: &Code, lost: &[bool]) -> String {
     };
     let body = arrange(&components.iter().map(panel).collect::<Vec<_>>());
 
-    let width = (body.size.0 + 2.0 * MARGIN).max(MIN_WIDTH);
-    let height = HEADER + body.size.1 + MARGIN + FOOTER;
+    let longest_note = notes.iter().map(|note| note.chars().count()).max();
+    let notes_width = longest_note.unwrap_or(0) as f64 * NOTE_CHARACTER;
+    let width = (body.size.0.max(notes_width) + 2.0 * MARGIN).max(MIN_WIDTH);
+    let below = |lines: usize| HEADER + body.size.1 + MARGIN + lines as f64 * NOTE_LINE;
+    let height = below(notes.len()) + FOOTER;
     let title = format!(
         "{}: {} disks, {} data packets of {}",
-        code.spec().replace('&', "&amp;").replace('<', "&lt;"),
+        escaped(code.spec()),
         placement.disks(),
         code.data_packets(),
         placement.packets()
@@ -89,7 +100,11 @@ pub fn draw(code: &Code, lost: &[bool]) -> String {
         text((middle, 24.0), 17, INK, &title),
         text((middle, 48.0), 13, PLAIN, key),
         placed((left, HEADER), &body),
-        text((middle, height - FOOTER), 13, INK, &verdict),
+        text((middle, below(0)), 13, INK, &verdict),
+        (1..)
+            .zip(notes)
+            .map(|(line, note)| text((middle, below(line)), 13, PLAIN, escaped(note)))
+            .collect(),
         "</svg>\n".to_owned(),
     ]
     .concat()
@@ -229,6 +244,12 @@ fn placed((x, y): Point, panel: &Panel) -> String {
         "<g transform='translate({x:.1} {y:.1})'>\n{}</g>\n",
         panel.svg
     )
+}
+
+fn escaped(text: &str) -> String {
+    text.replace('&', "&amp;")
+        .replace('<', "&lt;")
+        .replace('>', "&gt;")
 }
 
 fn circle((x, y): Point, radius: f64, fill: &str) -> String {

@@ -6,6 +6,7 @@ mod fixtures;
 mod harness;
 mod manual;
 mod operating;
+mod planning;
 mod programs;
 mod refusals;
 mod repair;

@@ -15,6 +15,7 @@ mod survival;
 #[cfg(test)]
 mod tests;
 
+pub use room::room_on;
 pub use rules::Rules;
 pub use seater::Seater;
 pub use survival::{journal_code, zones_survived};

@@ -112,7 +112,7 @@ pub(super) fn room_in_zones(zones: &[impl AsRef<[u64]>], limit: usize, slots: us
 }
 
 /// The room of as many of `slots` as the drives can fill, with no zones to respect.
-pub(super) fn room_on(free: &[u64], slots: usize) -> u64 {
+pub fn room_on(free: &[u64], slots: usize) -> u64 {
     room_in_zones(&[free], slots, slots)
 }
 
