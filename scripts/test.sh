@@ -13,7 +13,7 @@ fi
 
 missing=()
 for package in build-essential fuse3 fio rsync acl attr sqlite3 git jq shellcheck libacl1-dev qemu-user \
-    e2fsprogs xfsprogs systemd sshfs openssh-sftp-server socat iproute2; do
+    e2fsprogs xfsprogs systemd sshfs openssh-sftp-server socat iproute2 python3-venv; do
     dpkg-query -Wf '${Status}' "$package" 2>/dev/null | grep -q 'ok installed' || missing+=("$package")
 done
 if [ ${#missing[@]} -gt 0 ]; then
@@ -38,6 +38,7 @@ chmod +x target/with-path
 cargo fmt --check
 cargo clippy --locked --all-targets -- -D warnings
 shellcheck -x scripts/*.sh scripts/package/umount.* tests/data/*.sh .ci/run
+scripts/lint-python.sh
 cargo test --locked "$@"
 
 # The codec must also work on a processor without AVX2.

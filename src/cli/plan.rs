@@ -207,7 +207,7 @@ fn describe(plan: &Plan) -> String {
          by copy: lost disks rebuilt without decoding. helpers: disks that share a rebuild's reads.\n\
          rebuild: the least time for the largest disk of a full pool, {time}.\n\
          rebuildable: the usable space that leaves room to rebuild that disk on the others.\n\
-         at stake: the part of the segments that one loss too many destroys, on average.\n\
+         at stake: the part of the segments that one loss too many destroys, on average; all, if not spread.\n\
          These codes cost 2x space or more. Parity costs less, but reads more to rebuild.\n{}\n\
          To use the first, with your own directories after --disks:\n  {}",
         plan.disks,
