@@ -25,6 +25,9 @@ pub struct Args {
     /// A directory that is empty, or does not exist yet
     #[arg(long, value_name = "DIR")]
     to: PathBuf,
+    /// Copy the files of this snapshot, and not the present ones
+    #[arg(long, value_name = "NAME")]
+    snapshot: Option<String>,
     /// The disks that are left, in any order
     #[arg(required = true, value_name = "DISK")]
     disks: Vec<PathBuf>,
@@ -69,6 +72,7 @@ pub fn run(args: &Args, json: bool) -> Result<Exit> {
     }
     let timeout = crate::pool::Settings::default().disk_timeout;
     let fs = Pool::open(&args.disks, timeout, || Fs::open_disks(&args.disks))?.unmounted()?;
+    let root = (args.snapshot.as_deref()).map_or(Ok(ROOT), |name| fs.snapshot_root(name))?;
     std::fs::create_dir_all(to).map_err(|e| Error::Failed(format!("cannot create {to:?}: {e}")))?;
     let (stats, bar) = (fs.stats(), super::progress::bar().with_message("extract"));
     bar.set_length(stats.total_bytes - stats.free_bytes);
@@ -79,7 +83,7 @@ pub fn run(args: &Args, json: bool) -> Result<Exit> {
         placed: BTreeMap::new(),
         report: Report::default(),
     };
-    extraction.copy_tree();
+    extraction.copy_tree(root);
     extraction.bar.finish_and_clear();
     let report = extraction.report;
     show(json, &report, |report| {
@@ -121,9 +125,9 @@ impl Extraction {
         result.is_ok()
     }
 
-    fn copy_tree(&mut self) {
-        let (mut directories, mut next) = (vec![(ROOT, self.to.clone())], 0);
-        self.placed.insert(ROOT, self.to.clone());
+    fn copy_tree(&mut self, root: Ino) {
+        let (mut directories, mut next) = (vec![(root, self.to.clone())], 0);
+        self.placed.insert(root, self.to.clone());
         while let Some((dir, path)) = directories.get(next).cloned() {
             next += 1;
             let mut entries = Vec::new();

@@ -15,6 +15,7 @@ mod pool;
 mod progress;
 mod replace;
 mod reshape;
+mod snapshot;
 
 use std::ffi::OsString;
 use std::io::Write;
@@ -67,6 +68,9 @@ enum Command {
     Replace(replace::Args),
     /// Change the code or the disks of a pool, and wait until its data has moved
     Reshape(reshape::Args),
+    /// Take, list and delete snapshots
+    #[command(subcommand)]
+    Snapshot(snapshot::Action),
     /// Show the codewords, packets and disks that hold a mounted file
     Locate(locate::Args),
     /// Copy the files out of any decodable set of disks, with no FUSE and no config
@@ -133,6 +137,7 @@ fn dispatch(command: Command, json: bool) -> Result<Exit> {
         Command::Scrub(args) => health::scrub(&args, json),
         Command::Replace(args) => replace::run(&args, json),
         Command::Reshape(args) => reshape::run(&args, json),
+        Command::Snapshot(action) => snapshot::run(action, json),
         Command::Locate(args) => locate::run(&args, json),
         Command::Plan(args) => plan::run(&args, json),
         Command::Analyze(args) => analyze::run(&args, json),

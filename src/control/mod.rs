@@ -51,6 +51,13 @@ pub enum Request {
         ino: u64,
         offset: u64,
     },
+    CreateSnapshot {
+        name: Option<String>,
+    },
+    Snapshots,
+    DeleteSnapshot {
+        name: String,
+    },
     /// Answered twice: at once, and when the daemon has closed the pool.
     AwaitClose,
 }
@@ -94,6 +101,11 @@ pub fn execute(fs: &Fs, request: Request) -> Result<Value> {
             true => fs.plan_reshape(&Config::load(&config)?)?,
             false => fs.begin_reshape(&Config::load(&config)?)?,
         }),
+        Request::CreateSnapshot { name } => {
+            serde_json::to_value(fs.create_snapshot(name.as_deref())?)
+        }
+        Request::Snapshots => serde_json::to_value(fs.snapshots()),
+        Request::DeleteSnapshot { name } => Ok(fs.delete_snapshot(&name)?.into()),
         Request::FinishReshape => Ok(fs.finish_reshape()?.into()),
         Request::NewConfig | Request::AwaitClose => Ok(Value::Null),
     };

@@ -6,6 +6,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::OsStr;
+use std::ops::Range;
 use std::os::unix::ffi::OsStrExt;
 
 use parking_lot::Mutex;
@@ -24,7 +25,11 @@ const NAME_PASSES: usize = 2;
 
 /// What earlier passes have found.
 #[derive(Default)]
-pub struct Lost(Mutex<(Owners, Names)>);
+pub struct Lost {
+    known: Mutex<(Owners, Names)>,
+    #[cfg(test)]
+    pub passes: Mutex<u32>,
+}
 
 /// The ranges of each file that have had lost bytes, now or in any snapshot.
 type Owners = BTreeMap<Ino, Ranges>;
@@ -130,14 +135,22 @@ impl<'a> Paths<'a> {
 impl Fs {
     /// The paths of the files that have bytes which the pool knows to be beyond recovery.
     pub(super) fn lost_files(&self) -> Vec<String> {
+        self.files_in(self.pool.losses())
+    }
+
+    /// The paths of the files that have bytes in these ranges of segments.
+    pub(super) fn files_in(
+        &self,
+        segments: impl IntoIterator<Item = (SegmentId, Vec<Range<u64>>)>,
+    ) -> Vec<String> {
         let mut losses = Losses(BTreeMap::new());
-        for (segment, ranges) in self.pool.losses() {
+        for (segment, ranges) in segments {
             let lost = losses.0.entry(segment).or_default();
             ranges.into_iter().for_each(|range| lost.insert(range));
         }
         let count = |run| self.state.read().tree.references_to(run);
         let referenced: u64 = losses.runs().map(count).sum();
-        let (owners, names) = &mut *self.lost.0.lock();
+        let (owners, names) = &mut *self.lost.known.lock();
         if referenced == 0 {
             (*owners, *names) = Default::default();
             return Vec::new();
@@ -159,6 +172,10 @@ impl Fs {
 
     /// Makes a pass over the tree, with the lock held for a slice at a time.
     fn pass(&self, mut slice: impl FnMut(&Tree, Scan) -> Option<Scan>) {
+        #[cfg(test)]
+        {
+            *self.lost.passes.lock() += 1;
+        }
         let mut scan = Some(Scan::default());
         while let Some(at) = scan {
             scan = slice(&self.state.read().tree, at);

@@ -38,6 +38,8 @@ mod snapshots;
 mod space;
 mod state;
 mod streams;
+#[cfg(test)]
+mod tree_tests;
 pub(crate) mod workers;
 mod xattr;
 
@@ -52,6 +54,7 @@ pub use attr::{SetAttr, Stat};
 pub use names::{NewNode, Rename};
 pub(crate) use setid::Caller;
 pub use snapshots::MAX_SNAPSHOTS;
+pub(crate) use snapshots::check_name as check_snapshot_name;
 pub use space::FsStats;
 
 use crate::code::Code;

@@ -15,10 +15,13 @@ use crate::{Error, Result};
 /// The most snapshots that a pool has at once.
 pub const MAX_SNAPSHOTS: usize = 10_000;
 
+/// How many names an error offers in place of a name that does not exist.
+const NAMES_SUGGESTED: usize = 40;
+
 /// The end of the year 9999, after which a date has no four-digit year.
 const LAST_SECOND: i64 = 253_402_300_799;
 
-fn check_name(name: &str) -> Result<()> {
+pub(crate) fn check_name(name: &str) -> Result<()> {
     let fault = match name {
         "" => "is empty".into(),
         "." | ".." => "is a name that every directory has".into(),
@@ -47,9 +50,15 @@ fn name_for(tree: &Tree, time: Time) -> String {
 
 fn find(tree: &Tree, name: &str) -> Result<SnapshotId> {
     tree.snapshots().find(name).ok_or_else(|| {
-        Error::Usage(format!(
-            "there is no snapshot named {name:?}; `frfs snapshot list` shows those that there are"
-        ))
+        // Someone who extracts may have no config, and so no other way to learn the names.
+        let newest = tree.snapshots().iter().rev().take(NAMES_SUGGESTED);
+        let newest: Vec<_> = newest.map(|(_, s)| format!("{:?}", s.name)).collect();
+        let others = match newest.join(", ") {
+            names if names.is_empty() => "the pool has none".into(),
+            names if tree.snapshots().count() <= NAMES_SUGGESTED => format!("the pool has {names}"),
+            names => format!("the newest are {names}, and `frfs snapshot list` shows all"),
+        };
+        Error::Usage(format!("there is no snapshot named {name:?}; {others}"))
     })
 }
 
@@ -81,7 +90,7 @@ fn take(tree: &mut Tree, name: Option<&str>, maker: Maker, created: Time) -> Res
 
 fn info(snapshot: Snapshot, unique_bytes: u64) -> SnapshotInfo {
     SnapshotInfo {
-        created_at: snapshot.created.secs.max(0) as u64,
+        created_at: snapshot.created.secs.clamp(0, LAST_SECOND) as u64,
         scheduled: snapshot.maker == Maker::Schedule,
         name: snapshot.name,
         unique_bytes,
@@ -112,10 +121,20 @@ impl Fs {
     }
 
     fn snapshot_as(&self, name: Option<&str>, maker: Maker, now: Time) -> Result<SnapshotInfo> {
-        let taken = self.modify(METADATA_BYTES, |s| Ok(take(&mut s.tree, name, maker, now)));
-        let snapshot = taken.map_err(failed("take a snapshot"))??;
+        let snapshot = self.add_snapshot(name, maker, now)?;
         self.sync().map_err(failed("commit the new snapshot"))?;
         Ok(info(snapshot, 0))
+    }
+
+    /// Takes a snapshot, and leaves it to the next commit.
+    pub(crate) fn add_snapshot(
+        &self,
+        name: Option<&str>,
+        maker: Maker,
+        now: Time,
+    ) -> Result<Snapshot> {
+        let taken = self.modify(METADATA_BYTES, |s| Ok(take(&mut s.tree, name, maker, now)));
+        taken.map_err(failed("take a snapshot"))?
     }
 
     /// The snapshots, oldest first.
@@ -148,11 +167,16 @@ impl Fs {
 
     /// Deletes a snapshot, even in a full pool, and returns once its space is free.
     pub fn delete_snapshot(&self, name: &str) -> Result<()> {
-        let delete = |tree: &mut Tree| find(tree, name).map(|id| tree.delete_snapshot(id));
-        let deleted = self.modify(0, |state| Ok(delete(&mut state.tree)));
-        deleted.map_err(failed("delete the snapshot"))??;
+        self.drop_snapshot(name)?;
         while self.sweep() {}
         self.sync().map_err(failed("commit the deletion"))
+    }
+
+    /// Deletes a snapshot, and leaves the rest to [`Fs::sweep`] and the next commit.
+    pub(crate) fn drop_snapshot(&self, name: &str) -> Result<()> {
+        let delete = |tree: &mut Tree| find(tree, name).map(|id| tree.delete_snapshot(id));
+        let deleted = self.modify(0, |state| Ok(delete(&mut state.tree)));
+        deleted.map_err(failed("delete the snapshot"))?
     }
 
     /// Drops a slice of what only deleted snapshots had. Returns whether there was any.

@@ -1,5 +1,10 @@
 //! Random operations on the filesystem and on a directory of the host, which must agree.
+//! A snapshot must stay what the directory was.
 
+#[allow(dead_code)]
+pub mod files;
+
+use std::collections::BTreeMap;
 use std::ffi::OsStr;
 use std::fs::File;
 use std::io;
@@ -60,7 +65,7 @@ fn operate(rng: &mut Rng, fs: &Fs, host: &Path) -> (io::Result<()>, io::Result<(
         );
         Ok(())
     };
-    match rng.u8(..14) {
+    match rng.u8(..16) {
         0 | 1 => (create(libc::S_IFDIR), std::fs::create_dir(&there)),
         2 | 3 => (create(libc::S_IFREG), File::create_new(&there).map(drop)),
         4 => (
@@ -109,6 +114,16 @@ fn operate(rng: &mut Rng, fs: &Fs, host: &Path) -> (io::Result<()>, io::Result<(
                 open().and_then(|f| Ok(rustix::fs::fallocate(f, mode, offset, len)?)),
             )
         }
+        11 | 12 => {
+            let from = rng.u64(..30_000);
+            let cloned =
+                ino.and_then(|ino| fs.copy_range(resolve(fs, &other)?, from, ino, offset, len));
+            let copied = std::fs::read(other_there).and_then(|bytes| {
+                let part = bytes.get(from as usize..).unwrap_or_default();
+                open()?.write_all_at(&part[..part.len().min(len as usize)], offset)
+            });
+            (cloned.map(drop), copied)
+        }
         _ => {
             let mut data = vec![0; len as usize];
             rng.fill(&mut data);
@@ -120,35 +135,56 @@ fn operate(rng: &mut Rng, fs: &Fs, host: &Path) -> (io::Result<()>, io::Result<(
     }
 }
 
-fn compare(fs: &Fs, dir: Ino, host: &Path) {
-    let mut entries = Vec::new();
+/// The type, the links and the content of all that lies below a directory, by path.
+type Listing = BTreeMap<PathBuf, (u32, u64, Vec<u8>)>;
+
+fn list_host(dir: &Path, prefix: &Path) -> Listing {
+    let mut listing = Listing::new();
+    for entry in dir.read_dir().unwrap().map(Result::unwrap) {
+        let (path, metadata) = (prefix.join(entry.file_name()), entry.metadata().unwrap());
+        // Not every host counts the links of a directory.
+        let (links, bytes) = match metadata.is_dir() {
+            true => (0, Vec::new()),
+            false => (metadata.nlink(), std::fs::read(entry.path()).unwrap()),
+        };
+        if metadata.is_dir() {
+            listing.append(&mut list_host(&entry.path(), &path));
+        }
+        listing.insert(path, (metadata.mode() & libc::S_IFMT, links, bytes));
+    }
+    listing
+}
+
+fn list(fs: &Fs, dir: Ino, prefix: &Path) -> Listing {
+    let (mut entries, mut listing) = (Vec::new(), Listing::new());
     let visit = |name: &[u8], _, stat: &_| {
-        entries.push((host.join(OsStr::from_bytes(name)), *stat));
+        entries.push((prefix.join(OsStr::from_bytes(name)), *stat));
         true
     };
     fs.read_dir(dir, 2, false, visit).unwrap();
-    assert_eq!(entries.len(), host.read_dir().unwrap().count(), "{host:?}");
-    let mut links = 2;
     for (path, stat) in entries {
-        let metadata = path.metadata().unwrap();
-        assert_eq!(
-            stat.mode & libc::S_IFMT,
-            metadata.mode() & libc::S_IFMT,
-            "{path:?}"
-        );
-        if metadata.is_dir() {
-            links += 1;
+        let kind = stat.mode & libc::S_IFMT;
+        let (links, bytes) = if kind == libc::S_IFDIR {
             assert_eq!(resolve_parent(fs, stat.ino), dir);
-            compare(fs, stat.ino, &path);
+            listing.append(&mut list(fs, stat.ino, &path));
+            (0, Vec::new())
         } else {
-            assert_eq!(u64::from(stat.links), metadata.nlink(), "{path:?}");
-            assert!(
-                fs.read(stat.ino, 0, usize::MAX).unwrap() == std::fs::read(&path).unwrap(),
-                "{path:?}"
-            );
-        }
+            (stat.links.into(), fs.read(stat.ino, 0, usize::MAX).unwrap())
+        };
+        assert!(listing.insert(path, (kind, links, bytes)).is_none());
     }
-    assert_eq!(fs.stat(dir).unwrap().links, links);
+    listing
+}
+
+fn compare(fs: &Fs, host: &Path, snapshots: &BTreeMap<String, Listing>) {
+    let top = Path::new("");
+    fs.check_tree();
+    assert!(list(fs, ROOT, top) == list_host(host, top));
+    assert_eq!(fs.snapshots().len(), snapshots.len());
+    for (name, listing) in snapshots {
+        let root = resolve(fs, &Path::new(".frfs/snapshots").join(name)).unwrap();
+        assert!(list(fs, root, top) == *listing, "snapshot {name}");
+    }
 }
 
 fn resolve_parent(fs: &Fs, dir: Ino) -> Ino {
@@ -161,6 +197,7 @@ fn resolve_parent(fs: &Fs, dir: Ino) -> Ino {
 fn operations_agree_with_the_host_through_remounts_cleaning_and_repairs() {
     for seed in 0..20 {
         let (mut run, host) = (Run::new(seed), tempfile::tempdir().unwrap());
+        let mut snapshots = BTreeMap::new();
         for _ in 0..6 {
             let fs = Fs::open_on(
                 Arc::new(run.machine.clone()),
@@ -168,7 +205,7 @@ fn operations_agree_with_the_host_through_remounts_cleaning_and_repairs() {
                 Access::ReadWrite,
             )
             .unwrap();
-            compare(&fs, ROOT, host.path());
+            compare(&fs, host.path(), &snapshots);
             run.heal(&fs);
             for step in 0..300 {
                 let (ours, theirs) = operate(&mut run.rng, &fs, host.path());
@@ -181,12 +218,20 @@ fn operations_agree_with_the_host_through_remounts_cleaning_and_repairs() {
                     0..=3 => fs.sync().unwrap(),
                     4 => drop(fs.cleaner.clean(Urgency::Full).unwrap()),
                     5 => fs.committer.checkpoint().unwrap(),
+                    6 => {
+                        let name = run.rng.u8(..5).to_string();
+                        if snapshots.remove(&name).is_some() {
+                            fs.delete_snapshot(&name).unwrap();
+                        } else {
+                            fs.create_snapshot(Some(&name)).unwrap();
+                            snapshots.insert(name, list_host(host.path(), Path::new("")));
+                        }
+                    }
                     _ if step == 150 => run.harm(),
                     _ => {}
                 }
             }
-            compare(&fs, ROOT, host.path());
-            fs.check_tree();
+            compare(&fs, host.path(), &snapshots);
             fs.close().unwrap();
         }
     }
