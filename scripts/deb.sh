@@ -17,12 +17,15 @@ trap 'rm -rf "$work"' EXIT
 root=$work/root
 install -Ds "$FRFS" "$root/usr/bin/frfs"
 install -Dt "$root/usr/sbin" "$repo/scripts/package/umount.fuse.frfs"
+ln -s umount.fuse.frfs "$root/usr/sbin/umount.fuseblk.frfs"
+install -Dm644 "$repo/scripts/package/logrotate" "$root/etc/logrotate.d/frfs"
 install -Dm644 -t "$root/usr/lib/systemd/system" "$repo"/scripts/package/frfs*
 install -Dm644 -t "$root/usr/share/doc/frfs" "$repo/README.md" "$repo"/LICENSE-*
 install -Dm644 -t "$root/usr/share/doc/frfs/docs" "$repo"/docs/*
 install -Dm644 -t "$root/usr/share/doc/frfs/config" "$repo"/config/*.toml
 install -Dm644 "$repo/LICENSE-MIT" "$root/usr/share/doc/frfs/copyright"
 install -d "$root/etc/frfs" "$root/DEBIAN"
+echo /etc/logrotate.d/frfs >"$root/DEBIAN/conffiles"
 "$FRFS" manuals "$root/usr/share"
 gzip -9n "$root"/usr/share/man/man1/*
 

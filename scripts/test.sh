@@ -11,15 +11,28 @@ if [ "$(id -u)" != 0 ]; then
     export "$runner=sudo -E $PWD/target/with-path"
 fi
 
+# Waits up to ten minutes for another apt. Its own option for that does not cover every lock.
+apt_get() {
+    local said deadline=$((SECONDS + 600))
+    until said=$("${as_root[@]}" env LC_ALL=C DEBIAN_FRONTEND=noninteractive apt-get -q "$@" 2>&1); do
+        if [[ $said != *"Could not get lock"* ]] || ((SECONDS > deadline)); then
+            echo "$said" >&2
+            return 1
+        fi
+        echo "Waiting for another program to release apt's lock"
+        sleep 5
+    done
+}
+
 missing=()
 for package in build-essential fuse3 fio rsync acl attr sqlite3 git jq shellcheck libacl1-dev qemu-user \
-    e2fsprogs xfsprogs systemd sshfs openssh-sftp-server socat iproute2 python3-venv; do
+    e2fsprogs xfsprogs systemd sshfs openssh-sftp-server socat iproute2 python3-venv logrotate; do
     dpkg-query -Wf '${Status}' "$package" 2>/dev/null | grep -q 'ok installed' || missing+=("$package")
 done
 if [ ${#missing[@]} -gt 0 ]; then
     echo "Installing the Debian packages that the tests need: ${missing[*]}"
-    "${as_root[@]}" apt-get update -q
-    "${as_root[@]}" env DEBIAN_FRONTEND=noninteractive apt-get install -qy --no-install-recommends "${missing[@]}"
+    apt_get update
+    apt_get install -y --no-install-recommends "${missing[@]}"
 fi
 
 export PATH="$PATH:$PWD/target/tools/bin"

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use super::health::{describe, describe_repair};
 use super::pool::Pool;
-use super::{Exit, mount, say};
+use super::{Exit, mount, say, unmount};
 use crate::control::{Mount, Request};
 use crate::report::{PoolState, Status};
 use crate::{Access, Config, Error, Fs, Result};
@@ -35,7 +35,7 @@ pub fn run(args: &Args) -> Result<Exit> {
     let point = scratch.path().join("mnt");
     let shown = perform(scratch.path(), &point);
     if Mount::at(&point).is_some() {
-        mount::unmount(&point)?;
+        unmount::at(&point)?;
     }
     scratch.close().map_err(failed)?;
     shown.inspect(|_| {
@@ -86,7 +86,7 @@ fn perform(dir: &Path, point: &Path) -> Result<Exit> {
             "Packets that have lost both copies are decoded.",
         ),
     ] {
-        mount::unmount(point)?;
+        unmount::at(point)?;
         say(format!("$ rm -rf {}\n", lost.join(" ")));
         lost.iter()
             .try_for_each(|disk| std::fs::remove_dir_all(dir.join(disk)))
@@ -100,7 +100,7 @@ fn perform(dir: &Path, point: &Path) -> Result<Exit> {
             return Err(Error::Failed("the repair did not finish".into()));
         }
     }
-    mount::unmount(point)?;
+    unmount::at(point)?;
     mount()?;
     verify().map(|()| Exit::Done)
 }

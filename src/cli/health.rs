@@ -7,7 +7,7 @@ use super::pool::Pool;
 use super::{Exit, printable, show, size};
 use crate::control::Request;
 use crate::report::{DiskState, PoolState, RepairReport, ScrubReport, Status};
-use crate::{Access, Error, Result};
+use crate::{Access, Result};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -42,20 +42,11 @@ pub fn exit_of(status: &Status) -> Exit {
 }
 
 pub fn status(args: &StatusArgs, json: bool) -> Result<Exit> {
-    let status = match Pool::reach(&args.target.pool, Access::ReadOnly) {
-        // Monitoring needs its figures most when the pool cannot be read.
-        Err(Error::Unreadable { status, .. }) if args.prometheus => *status,
-        pool => pool?.ask(Request::Status)?,
-    };
-    show(
-        json,
-        &status,
-        if args.prometheus {
-            super::metrics::render
-        } else {
-            describe
-        },
-    );
+    if args.prometheus {
+        return super::metrics::run(&args.target.pool);
+    }
+    let status = Pool::reach(&args.target.pool, Access::ReadOnly)?.ask(Request::Status)?;
+    show(json, &status, describe);
     Ok(exit_of(&status))
 }
 

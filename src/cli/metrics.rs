@@ -1,6 +1,57 @@
 //! A status in the text format of Prometheus.
 
+use std::path::Path;
+
+use super::pool::Pool;
+use super::{Exit, say};
+use crate::control::{Mount, Request};
+use crate::fuse::Options;
 use crate::report::{DiskState, DiskStatus, PoolState, Status};
+use crate::{Access, Config, Error, Fs, Result};
+
+#[derive(Clone, Copy, PartialEq)]
+enum Daemon {
+    Serving,
+    /// The pool is not mounted.
+    Absent,
+    /// It has left its mount behind, or does not answer.
+    Dead,
+}
+
+/// Prints metrics whatever happens, since monitoring needs them most when something is wrong.
+pub fn run(path: &Path) -> Result<Exit> {
+    let asked = match Pool::reach(path, Access::ReadOnly) {
+        Ok(pool @ Pool::Mounted(_)) => pool.ask(Request::Status).map(|s| (s, Daemon::Serving)),
+        Ok(pool) => pool
+            .ask(Request::Status)
+            .map(|s| (s, daemon_of_unserved(path))),
+        Err(Error::Unreadable { status, .. }) => Ok((*status, Daemon::Absent)),
+        Err(error) => Err(error),
+    };
+    let metrics = match &asked {
+        Ok((status, daemon)) => render(&status.pool_id, Some(status), *daemon),
+        Err(_) => render(&identify(path).unwrap_or_default(), None, Daemon::Dead),
+    };
+    say(metrics.trim_end());
+    asked.map(|(status, _)| super::health::exit_of(&status))
+}
+
+fn daemon_of_unserved(config: &Path) -> Daemon {
+    let source = Options::source_name(config);
+    match Mount::all()
+        .iter()
+        .any(|mount| mount.source == Path::new(&source))
+    {
+        true => Daemon::Dead,
+        false => Daemon::Absent,
+    }
+}
+
+/// The id on the disks of a pool that gives no status.
+fn identify(path: &Path) -> Option<String> {
+    let config = Mount::at(path).map_or(path.to_owned(), |m| Options::config_of(&m.source));
+    Fs::identify(&Config::load(&config).ok()?)
+}
 
 fn quoted(value: &str) -> String {
     format!(
@@ -12,7 +63,7 @@ fn quoted(value: &str) -> String {
     )
 }
 
-pub fn render(status: &Status) -> String {
+fn render(pool_id: &str, status: Option<&Status>, daemon: Daemon) -> String {
     let mut text = String::new();
     let mut metric = |name: &str, help: &str, samples: Vec<(String, u64)>| {
         let kind = if name.ends_with("_total") {
@@ -22,23 +73,27 @@ pub fn render(status: &Status) -> String {
         };
         text += &format!("# HELP frfs_{name} {help}\n# TYPE frfs_{name} {kind}\n");
         for (labels, value) in samples {
-            text += &format!(
-                "frfs_{name}{{pool={}{labels}}} {value}\n",
-                quoted(&status.pool_id)
-            );
+            text += &format!("frfs_{name}{{pool={}{labels}}} {value}\n", quoted(pool_id));
         }
     };
     let of_pool = |value: u64| vec![(String::new(), value)];
+    let healthy = status.is_some_and(|status| status.state == PoolState::Healthy);
+    metric(
+        "healthy",
+        "Whether every packet is on all of its disks, and no daemon has died.",
+        of_pool((healthy && daemon != Daemon::Dead).into()),
+    );
+    metric(
+        "mounted",
+        "Whether a daemon serves the pool and answers.",
+        of_pool((daemon == Daemon::Serving).into()),
+    );
+    let Some(status) = status else { return text };
     let of_disks = |value: fn(&DiskStatus) -> u64| {
         (status.disks.iter())
             .map(|disk| (format!(",disk={}", quoted(&disk.path)), value(disk)))
             .collect()
     };
-    metric(
-        "healthy",
-        "Whether every packet is on all of its disks.",
-        of_pool((status.state == PoolState::Healthy).into()),
-    );
     metric(
         "writable",
         "Whether enough disks are present to write.",

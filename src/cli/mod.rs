@@ -7,6 +7,7 @@ mod extract;
 mod health;
 mod init;
 mod locate;
+mod logfile;
 mod manuals;
 mod metrics;
 mod mount;
@@ -16,6 +17,7 @@ mod progress;
 mod replace;
 mod reshape;
 mod snapshot;
+mod unmount;
 
 use std::ffi::OsString;
 use std::io::Write;
@@ -57,7 +59,7 @@ enum Command {
     /// Mount a pool
     Mount(mount::Args),
     /// Unmount a pool, and wait until all is committed
-    Unmount(mount::UnmountArgs),
+    Unmount(unmount::Args),
     /// Show the state of a pool and its disks
     Status(health::StatusArgs),
     /// Rebuild now whatever is missing, and wait
@@ -131,7 +133,7 @@ fn dispatch(command: Command, json: bool) -> Result<Exit> {
         Command::Demo(args) => demo::run(&args),
         Command::Init(args) => init::run(&args, json),
         Command::Mount(args) => mount::mount(&args),
-        Command::Unmount(args) => mount::unmount(&args.dir).map(|()| Exit::Done),
+        Command::Unmount(args) => unmount::run(&args).map(|()| Exit::Done),
         Command::Status(args) => health::status(&args, json),
         Command::Repair(args) => health::repair(&args, json),
         Command::Scrub(args) => health::scrub(&args, json),
@@ -165,6 +167,7 @@ pub fn main() -> ExitCode {
     let filter = env_logger::Env::new().filter_or("FRFS_LOG", "info,fuser=off");
     env_logger::Builder::from_env(filter)
         .format_target(false)
+        .target(env_logger::Target::Pipe(Box::new(logfile::Stderr)))
         .init();
     let mut files = rustix::process::getrlimit(rustix::process::Resource::Nofile);
     files.current = files.maximum;

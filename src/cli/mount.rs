@@ -1,15 +1,15 @@
-//! `mount` and `unmount`.
+//! `mount`.
 
 use std::fs::File;
-use std::io::{self, Read};
-use std::os::unix::fs::OpenOptionsExt;
+use std::io::{self, Read, Write};
+use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
-use super::Exit;
 use super::pool::Pool;
-use crate::config::physical;
-use crate::control::{Call, Mount, Request, daemon};
+use super::{Exit, logfile, unmount};
+use crate::config::{physical, physical_all};
+use crate::control::{Call, Mount, Request, daemon, mount_namespace};
 use crate::fuse::Options;
 use crate::report::PoolState;
 use crate::{Access, Config, Error, Result};
@@ -34,19 +34,16 @@ pub struct Args {
     pub daemon: bool,
 }
 
-#[derive(clap::Args)]
-pub struct UnmountArgs {
-    /// The mount point
-    pub dir: PathBuf,
-}
-
 pub fn mount(args: &Args) -> Result<Exit> {
+    let options = Options::parse(&args.options, &args.config)?;
+    if options.is_remount() {
+        return remount(args, &options).map(|()| Exit::Done);
+    }
     if !args.foreground && !args.daemon {
         return spawn_daemon(args)
             .map_err(|e| Error::Failed(format!("cannot start the daemon: {e}")));
     }
     let config = Config::load(&args.config)?;
-    let options = Options::parse(&args.options, &args.config)?;
     let point = check_mount_point(&args.dir, &config)?;
     if let Err(error) = File::options().read(true).write(true).open("/dev/fuse") {
         return Err(Error::Failed(format!(
@@ -54,12 +51,21 @@ pub fn mount(args: &Args) -> Result<Exit> {
              in a container, pass the device in. `frfs extract` copies files out without it"
         )));
     }
-    let access = match (options.read_only, args.force) {
+    let access = match (options.read_only(), args.force) {
         (true, _) => Access::ReadOnly,
         (false, true) => Access::Force,
         (false, false) => Access::ReadWrite,
     };
-    let fs = Pool::of_config(&args.config, &config, access)?.unmounted()?;
+    let fs = loop {
+        match Pool::of_config(&args.config, &config, access)? {
+            Pool::Mounted(held) if held.copies().is_empty() => {
+                if attach(&held, &point, args)? {
+                    return stand_by(&held, args).map(|()| Exit::Done);
+                }
+            }
+            pool => break pool.unmounted()?,
+        }
+    };
     let status = fs.status();
     if status.state != PoolState::Healthy {
         let read_only = if status.writable || args.force {
@@ -73,52 +79,100 @@ pub fn mount(args: &Args) -> Result<Exit> {
             super::health::describe(&status)
         );
     }
-    daemon::serve(fs, &point, &options, config.on_event, || {
-        // For a systemd service. Without one, this does nothing.
-        let _ = sd_notify::notify(&[sd_notify::NotifyState::Ready]);
-        if args.daemon
-            && let Err(error) = leave_terminal()
-        {
-            log::warn!("cannot detach from the terminal: {error}");
-        }
+    let path = Options::config_of(Options::source_name(&args.config).as_ref());
+    daemon::serve(fs, path, &point, &options, config.on_event, || {
+        announce(args)
     })?;
     Ok(Exit::Done)
 }
 
-/// Removes a mount whose daemon's socket was not found.
-fn clear_if_dead(mount: &Mount) -> Result<()> {
-    let point = &mount.point;
-    // The kernel answers with zeros for a user who may not use the mount.
-    if rustix::fs::statfs(point).is_ok_and(|answer| answer.f_namelen != 0) {
-        return Err(Error::Busy(format!(
-            "the daemon of {point:?} runs in another network namespace; give the command there, or use `umount`"
-        )));
+/// Tells whoever started this process that the pool is mounted.
+fn announce(args: &Args) {
+    // For a systemd service. Without one, this does nothing.
+    let _ = sd_notify::notify(&[sd_notify::NotifyState::Ready]);
+    if args.daemon
+        && let Err(error) = leave_terminal()
+    {
+        log::warn!("cannot detach from the terminal: {error}");
     }
-    log::warn!("clearing the mount that a dead daemon left at {point:?}");
-    mount.unmount(true)
+}
+
+fn remount(args: &Args, options: &Options) -> Result<()> {
+    let dir = &args.dir;
+    let mount =
+        Mount::at(dir).ok_or_else(|| Error::Usage(format!("no pool is mounted at {dir:?}")))?;
+    let pool = Pool::Mounted(mount.clone());
+    pool.ask::<()>(Request::Remount {
+        options: args.options.clone(),
+    })?;
+    rustix::mount::mount_remount(&mount.point, options.flags(), "").map_err(|error| {
+        Error::Failed(format!(
+            "cannot remount {dir:?}: {error}. That takes root, and for `ro`, that no file is open for writing"
+        ))
+    })?;
+    pool.ask(Request::Sync)
+}
+
+/// Has the daemon of a pool that is only held elsewhere, as by a container, mount it here too.
+/// Returns false if that daemon is ending.
+fn attach(held: &Mount, point: &Path, args: &Args) -> Result<bool> {
+    let request = Request::Attach {
+        point: point.to_owned(),
+        options: args.options.clone(),
+        namespace: mount_namespace(),
+    };
+    let Some(mut call) = Call::start(held, request) else {
+        return Ok(false);
+    };
+    call.answer_as().map_err(|error| {
+        Error::Busy(format!(
+            "the pool is already mounted in a container or for another program, and cannot be \
+             mounted here too: {error}. `frfs unmount --force {}` ends that mount",
+            super::printable(&args.config.to_string_lossy())
+        ))
+    })
+}
+
+/// After [`attach`], stands in for the daemon: in the foreground this lasts as long as the
+/// daemon does, and passes a signal on.
+fn stand_by(held: &Mount, args: &Args) -> Result<()> {
+    log::warn!("the pool's daemon was still running, and goes on with the config that it has");
+    if args.daemon {
+        announce(args);
+        return Ok(());
+    }
+    let mut signals = daemon::ending_signals().map_err(|e| Error::Failed(e.to_string()))?;
+    let Some(mut call) = Call::start(held, Request::AwaitClose) else {
+        return Ok(());
+    };
+    call.answer()?;
+    let pool = Pool::Mounted(held.clone());
+    std::thread::spawn(move || {
+        signals
+            .forever()
+            .next()
+            .map(|_| pool.ask::<()>(Request::Stop))
+    });
+    announce(args);
+    call.answer()?;
+    call.wait_for_exit();
+    Ok(())
 }
 
 fn check_mount_point(dir: &Path, config: &Config) -> Result<PathBuf> {
-    if let Some(mount) = Mount::at(dir) {
-        if Call::start(&mount, Request::Identify).is_some() {
-            return Err(Error::Busy(format!(
-                "a pool is already mounted at {dir:?}; unmount it first"
-            )));
-        }
-        clear_if_dead(&mount)?;
+    if let Some(mount) = Mount::at(dir)
+        && !unmount::clear_if_dead(&mount)?
+    {
+        return Err(Error::Busy(format!(
+            "a pool is already mounted at {dir:?}; unmount it first"
+        )));
     }
     let point = physical(&super::absolute(dir)?);
-    let overlaps = |disk: &&PathBuf| {
-        let disk = physical(disk);
-        point.starts_with(&disk) || disk.starts_with(&point)
-    };
-    match config
-        .disks
-        .iter()
-        .chain(&config.settings.spares)
-        .find(overlaps)
-    {
-        Some(disk) => Err(Error::Usage(format!(
+    let disks = || config.disks.iter().chain(&config.settings.spares);
+    let overlaps =
+        |(_, place): &(_, PathBuf)| point.starts_with(place) || place.starts_with(&point);
+    match disks().zip(physical_all(disks())).find(overlaps) {
+        Some((disk, _)) => Err(Error::Usage(format!(
             "the mount point {dir:?} and the disk {disk:?} are one inside the other; mount elsewhere"
         ))),
         None if point.is_dir() => Ok(point),
@@ -154,46 +208,9 @@ fn spawn_daemon(args: &Args) -> io::Result<Exit> {
     Ok(known.unwrap_or(Exit::Failed))
 }
 
-fn open_log() -> io::Result<File> {
-    let dir = match rustix::process::geteuid().is_root() {
-        true => PathBuf::from("/var/log"),
-        false => std::env::home_dir()
-            .unwrap_or_default()
-            .join(".local/state"),
-    };
-    std::fs::create_dir_all(&dir)?;
-    File::options()
-        .create(true)
-        .append(true)
-        .mode(0o600)
-        .open(dir.join("frfs.log"))
-}
-
 fn leave_terminal() -> io::Result<()> {
-    let log = open_log().or_else(|_| File::create("/dev/null"))?;
+    let mut parent = File::from(io::stdout().as_fd().try_clone_to_owned()?);
     let _ = rustix::process::setsid();
-    std::env::set_current_dir("/")?;
-    rustix::stdio::dup2_stderr(&log)?;
-    rustix::io::write(io::stdout(), b"\n")?;
-    Ok(rustix::stdio::dup2_stdout(&log)?)
-}
-
-pub fn unmount(dir: &Path) -> Result<()> {
-    let mount =
-        Mount::at(dir).ok_or_else(|| Error::Usage(format!("no pool is mounted at {dir:?}")))?;
-    let Some(mut call) = Call::start(&mount, Request::AwaitClose) else {
-        return clear_if_dead(&mount);
-    };
-    call.answer()?;
-    mount.unmount(false)?;
-    if let Some(other) = Mount::all()
-        .into_iter()
-        .find(|other| other.device == mount.device && other.source == mount.source)
-    {
-        log::warn!("the pool is still mounted at {:?}", other.point);
-        return Pool::Mounted(other).ask(Request::Sync);
-    }
-    call.answer()?;
-    call.wait_for_exit();
-    Ok(())
+    let left = logfile::begin().and_then(|()| std::env::set_current_dir("/"));
+    parent.write_all(b"\n").and(left)
 }

@@ -18,10 +18,39 @@ pub enum Pool {
     Opened(Box<Fs>),
 }
 
-/// The id of the pool that a mount's daemon serves, if it is alive and answers to us.
-pub fn served_by(mount: &Mount) -> Option<String> {
-    let id = Call::start(mount, Request::Identify)?.answer().ok()?;
-    Some(id.as_str()?.to_owned())
+/// The mount that was made from the config at `path`, and has a daemon. Any user can give a
+/// mount any source, so only those of root and of this user are believed.
+fn mounted_from(path: &Path) -> Option<Mount> {
+    let (source, user) = (
+        Options::source_name(path),
+        rustix::process::geteuid().as_raw(),
+    );
+    Mount::all().into_iter().find(|mount| {
+        mount.source == Path::new(&source)
+            && [0, user].contains(&mount.owner)
+            && Call::start(mount, Request::Identify).is_some()
+    })
+}
+
+/// The mount whose daemon says that it serves the pool on these disks. It may be in another
+/// mount namespace only.
+fn serving(disks: &[PathBuf], timeout: Duration) -> Option<Mount> {
+    let id = crate::fs::identify(disks, timeout)?;
+    let serves = |mount: &Mount| {
+        let said = Call::start(mount, Request::Identify).map(|mut call| call.answer());
+        said.is_some_and(|said| said.is_ok_and(|said| said == id))
+    };
+    let user = rustix::process::geteuid().as_raw();
+    let (trusted, others): (Vec<_>, _) =
+        (Mount::all().into_iter()).partition(|mount| [0, user].contains(&mount.owner));
+    (trusted.into_iter().find(serves))
+        .or_else(|| control::served_mounts().into_iter().find(serves))
+        .or_else(|| others.into_iter().find(serves))
+}
+
+/// The mount of the pool that the config at `path` describes.
+pub fn mount_of(path: &Path, config: &Config) -> Option<Mount> {
+    mounted_from(path).or_else(|| serving(&config.disks, config.settings.disk_timeout))
 }
 
 impl Pool {
@@ -37,10 +66,7 @@ impl Pool {
     }
 
     pub fn of_config(path: &Path, config: &Config, access: Access) -> Result<Pool> {
-        let source = Options::source_name(path);
-        let by_source =
-            |mount: &Mount| mount.source == Path::new(&source) && served_by(mount).is_some();
-        match Mount::all().into_iter().find(by_source) {
+        match mounted_from(path) {
             Some(mount) => Ok(Pool::Mounted(mount)),
             None => Pool::open(&config.disks, config.settings.disk_timeout, || {
                 Fs::open(config, access)
@@ -60,11 +86,7 @@ impl Pool {
                 Err(busy @ Error::Busy(_)) => busy,
                 opened => return Ok(Pool::Opened(Box::new(opened?))),
             };
-            let id = crate::fs::identify(disks, timeout);
-            if let Some(mount) = Mount::all()
-                .into_iter()
-                .find(|m| id.is_some() && served_by(m) == id)
-            {
+            if let Some(mount) = serving(disks, timeout) {
                 return Ok(Pool::Mounted(mount));
             }
             if Instant::now() > deadline {
@@ -108,17 +130,13 @@ impl Pool {
                 mount.point
             ))
         };
-        let value = match self {
+        match self {
             Pool::Mounted(mount) => Call::start(mount, request)
                 .ok_or_else(|| dead(mount))?
-                .answer()?,
-            Pool::Opened(fs) => control::execute(fs, request)?,
-        };
-        serde_json::from_value(value).map_err(|error| {
-            Error::Failed(format!(
-                "the daemon is of another version ({error}); mount the pool again"
-            ))
-        })
+                .answer_as(),
+            Pool::Opened(fs) => serde_json::from_value(control::execute(fs, request)?)
+                .map_err(control::other_version),
+        }
     }
 
     /// Makes a request, and closes the pool whatever came of it. Also returns the status after it.

@@ -1,23 +1,54 @@
 //! The paths of the disks.
 
 use std::path::{Path, PathBuf};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use crate::disk::{self, Site};
+use crate::disk;
 
 /// A disk that is slower than this to resolve is compared by its path as written.
 const RESOLVE_TIMEOUT: Duration = Duration::from_secs(2);
 
 const MAX_PATHS: usize = 512;
 
+/// Starts a job that may hang on a filesystem. The function that is returned waits for its
+/// result, until `limit` has passed since the start.
+pub fn within<T: Send + 'static>(
+    limit: Duration,
+    job: impl FnOnce() -> T + Send + 'static,
+) -> impl FnOnce() -> Option<T> {
+    let (started, (sender, result)) = (Instant::now(), std::sync::mpsc::channel());
+    let _ = std::thread::Builder::new().spawn(move || sender.send(job()));
+    move || {
+        result
+            .recv_timeout(limit.saturating_sub(started.elapsed()))
+            .ok()
+    }
+}
+
 /// Where a path leads, or would once it is created, with no symbolic link or `..` in it.
 pub fn physical(path: &Path) -> PathBuf {
-    let owned = path.to_owned();
-    let resolved = Site::new(path, RESOLVE_TIMEOUT, true).submit(move |_| disk::resolve(&owned));
-    match resolved.wait() {
-        Ok((existing, rest)) => existing.join(rest).components().collect(),
-        Err(_) => path.to_owned(),
-    }
+    physical_all([path]).remove(0)
+}
+
+/// As [`physical`], for all paths at once, so that many hung disks take no longer than one.
+pub fn physical_all(paths: impl IntoIterator<Item = impl AsRef<Path>>) -> Vec<PathBuf> {
+    let start = |path: PathBuf| {
+        (
+            path.clone(),
+            within(RESOLVE_TIMEOUT, move || disk::resolve(&path)),
+        )
+    };
+    let started: Vec<_> = paths
+        .into_iter()
+        .map(|path| start(path.as_ref().to_owned()))
+        .collect();
+    let finished = started
+        .into_iter()
+        .map(|(path, resolved)| match resolved() {
+            Some(Ok((existing, rest))) => existing.join(rest).components().collect(),
+            _ => path,
+        });
+    finished.collect()
 }
 
 /// The directories that a list in a config stands for, as absolute paths.
@@ -27,52 +58,84 @@ pub struct Listed {
 }
 
 impl Listed {
-    pub fn expand(list: &[String], config: &Path) -> Result<Listed, String> {
+    /// A directory that cannot be listed within `timeout` has no matches.
+    pub fn expand(list: &[String], config: &Path, timeout: Duration) -> Result<Listed, String> {
         let config = std::path::absolute(config).map_err(|error| error.to_string())?;
         let base = physical(config.parent().unwrap_or(&config));
+        if list.len() > MAX_PATHS {
+            return Err(format!("there are over {MAX_PATHS} directories"));
+        }
+        // Side by side, so that several hosts that hang take no longer than one.
+        let entries: Vec<_> = std::thread::scope(|scope| {
+            let base = &base;
+            let start = |text| scope.spawn(move || Listed::of_entry(text, base, timeout));
+            let threads: Vec<_> = list.iter().map(String::as_str).map(start).collect();
+            threads.into_iter().map(|thread| thread.join()).collect()
+        });
         let (mut paths, mut has_pattern) = (Vec::new(), false);
-        for text in list {
-            if text.is_empty() || text.contains('\0') {
-                return Err(format!("{text:?} is not a path"));
-            }
-            let (start, rest) = match Path::new(text).strip_prefix("~") {
-                Ok(rest) => (
-                    std::env::home_dir().ok_or("`~` is used, but HOME is not set")?,
-                    rest,
-                ),
-                Err(_) => (base.clone(), Path::new(text)),
-            };
-            let mut found = vec![start];
-            for part in rest.components().map(|part| part.as_os_str()) {
-                let mut next = Vec::new();
-                for dir in found {
-                    let matched = matches(&dir, part.to_str().unwrap_or_default());
-                    has_pattern |= matched.is_some();
-                    next.extend(matched.unwrap_or_else(|| vec![dir.join(part)]));
-                }
-                if paths.len() + next.len() > MAX_PATHS {
-                    return Err(format!(
-                        "with {text:?} there are over {MAX_PATHS} directories"
-                    ));
-                }
-                found = next;
-            }
-            paths.extend(
-                found
-                    .iter()
-                    .map(|path| path.components().collect::<PathBuf>()),
-            );
+        for (entry, text) in entries.into_iter().zip(list) {
+            let entry = entry.expect("expanding an entry does not panic")?;
+            paths.extend(entry.paths);
+            has_pattern |= entry.has_pattern;
+            check_count(&paths, text)?;
         }
         Ok(Listed { paths, has_pattern })
+    }
+
+    fn of_entry(text: &str, base: &Path, timeout: Duration) -> Result<Listed, String> {
+        if text.is_empty() || text.contains('\0') {
+            return Err(format!("{text:?} is not a path"));
+        }
+        let (start, rest) = match Path::new(text).strip_prefix("~") {
+            Ok(rest) => (
+                std::env::home_dir().ok_or("`~` is used, but HOME is not set")?,
+                rest,
+            ),
+            Err(_) => (base.to_owned(), Path::new(text)),
+        };
+        let (mut found, mut has_pattern) = (vec![start], false);
+        for part in rest.components().map(|part| part.as_os_str()) {
+            let pattern = part.to_str().filter(|part| part.contains(['*', '?', '[']));
+            let Some(pattern) = pattern else {
+                found.iter_mut().for_each(|dir| dir.push(part));
+                continue;
+            };
+            let list = |dir: &PathBuf| {
+                let (dir, pattern) = (dir.clone(), pattern.to_owned());
+                within(timeout, move || matches(&dir, &pattern))
+            };
+            let listings: Vec<_> = found.iter().map(list).collect();
+            for (dir, listing) in std::mem::take(&mut found).into_iter().zip(listings) {
+                let matched = listing().unwrap_or_else(|| {
+                    log::warn!("{dir:?} gave no answer within disk_timeout, so {text:?} matches nothing there");
+                    Some(Vec::new())
+                });
+                has_pattern |= matched.is_some();
+                found.extend(matched.unwrap_or_else(|| vec![dir.join(part)]));
+                check_count(&found, text)?;
+            }
+        }
+        let paths = found
+            .iter()
+            .map(|path| path.components().collect())
+            .collect();
+        Ok(Listed { paths, has_pattern })
+    }
+}
+
+fn check_count(paths: &[PathBuf], entry: &str) -> Result<(), String> {
+    match paths.len() > MAX_PATHS {
+        true => Err(format!(
+            "with {entry:?} there are over {MAX_PATHS} directories"
+        )),
+        false => Ok(()),
     }
 }
 
 /// The directories in `dir` that `part` matches, if it is a pattern. Only `dir` is read, so a
 /// disk that hangs does no harm.
 fn matches(dir: &Path, part: &str) -> Option<Vec<PathBuf>> {
-    let pattern = glob::Pattern::new(part)
-        .ok()
-        .filter(|_| part.contains(['*', '?', '[']))?;
+    let pattern = glob::Pattern::new(part).ok()?;
     let options = glob::MatchOptions {
         require_literal_leading_dot: true,
         ..glob::MatchOptions::new()
@@ -101,8 +164,8 @@ fn matches(dir: &Path, part: &str) -> Option<Vec<PathBuf>> {
 /// Fails if one directory is another, or lies inside it.
 pub fn check_apart<'a>(paths: impl Iterator<Item = &'a PathBuf>) -> Result<(), String> {
     let mut seen: Vec<(&PathBuf, PathBuf)> = Vec::new();
-    for path in paths {
-        let place = physical(path);
+    let paths: Vec<_> = paths.collect();
+    for (&path, place) in paths.iter().zip(physical_all(&paths)) {
         let overlaps =
             |other: &&(_, PathBuf)| other.1.starts_with(&place) || place.starts_with(&other.1);
         if let Some((other, its_place)) = seen.iter().find(overlaps) {

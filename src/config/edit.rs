@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use toml_edit::{Array, DocumentMut, Item, TableLike};
 
 use super::zones::anchored;
-use super::{Config, Listed, Parsed, in_file, list, text};
+use super::{Config, Listed, Parsed, Settings, in_file, list, text};
 use crate::Result;
 use crate::pool::path_matches;
 
@@ -184,7 +184,11 @@ impl Draft<'_> {
     /// written out only if its directories change.
     fn edit_paths(&mut self, key: &str, mut edit: impl FnMut(&mut Listed)) -> Parsed<()> {
         replace_entries(self.document.get_mut(key), |entry| {
-            let mut listed = Listed::expand(&[entry.to_owned()], self.path)?;
+            let mut listed = Listed::expand(
+                &[entry.to_owned()],
+                self.path,
+                Settings::default().disk_timeout,
+            )?;
             let before = listed.paths.clone();
             edit(&mut listed);
             Ok((listed.paths != before).then_some(listed.paths))
@@ -198,7 +202,11 @@ impl Draft<'_> {
     /// Replaces the `chosen` patterns of `key` with the directories that they find now.
     fn write_out(&mut self, key: &str, chosen: impl Fn(&Path) -> bool) -> Parsed<()> {
         replace_entries(self.document.get_mut(key), |entry| {
-            let listed = Listed::expand(&[entry.to_owned()], self.path)?;
+            let listed = Listed::expand(
+                &[entry.to_owned()],
+                self.path,
+                Settings::default().disk_timeout,
+            )?;
             let is_chosen = listed.has_pattern && chosen(&anchored(entry, self.path)?);
             Ok(is_chosen.then_some(listed.paths))
         })

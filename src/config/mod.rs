@@ -19,7 +19,7 @@ use crate::code::{Code, Redundancy};
 pub use crate::pool::{Settings, Zone};
 use crate::{Error, Result};
 use disks::Listed;
-pub(crate) use disks::physical;
+pub(crate) use disks::{physical, physical_all, within};
 #[allow(unused_imports)]
 pub(crate) use edit::{Rewritten, with_disk, with_disks_added, without_disk};
 pub use schedule::Schedule;
@@ -117,6 +117,14 @@ impl Keys {
         Code::build(&self.code, self.placement.as_deref(), redundancy).map_err(|e| e.to_string())
     }
 
+    fn disk_timeout(&self) -> Parsed<Duration> {
+        duration(
+            "disk_timeout",
+            &self.disk_timeout,
+            Settings::default().disk_timeout,
+        )
+    }
+
     fn settings(&self, spares: Vec<PathBuf>, config: &Path) -> Parsed<Settings> {
         let listed: Vec<_> = self.disks.iter().chain(&self.spares).collect();
         let zones = self
@@ -127,7 +135,7 @@ impl Keys {
         Ok(Settings {
             auto_repair: self.auto_repair.unwrap_or(default.auto_repair),
             repair_delay: duration("repair_delay", &self.repair_delay, default.repair_delay)?,
-            disk_timeout: duration("disk_timeout", &self.disk_timeout, default.disk_timeout)?,
+            disk_timeout: self.disk_timeout()?,
             repair_rate: self.repair_rate.as_deref().map(rate).transpose()?,
             spares,
             spare_delay: duration("spare_delay", &self.spare_delay, default.spare_delay)?,
@@ -216,9 +224,10 @@ impl Config {
             let keys = Keys::parse(text)?;
             let code = keys.code()?;
             code.check_mountable().map_err(|error| error.to_string())?;
+            let timeout = keys.disk_timeout()?;
             let (disks, spares) = (
-                Listed::expand(&keys.disks, path)?,
-                Listed::expand(&keys.spares, path)?,
+                Listed::expand(&keys.disks, path, timeout)?,
+                Listed::expand(&keys.spares, path, timeout)?,
             );
             disks::check_apart(disks.paths.iter().chain(&spares.paths))?;
             let config = Config {

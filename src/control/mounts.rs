@@ -6,11 +6,15 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use rustix::mount::UnmountFlags;
+use serde::{Deserialize, Serialize};
 
+use crate::fuse::device_at;
 use crate::{Error, Result};
 
-#[derive(Clone)]
+#[derive(Clone, Serialize, Deserialize)]
 pub struct Mount {
+    /// Stays the same when the mount is moved.
+    id: u64,
     /// As `major:minor`.
     pub device: String,
     pub point: PathBuf,
@@ -32,15 +36,32 @@ fn unescape(mut field: &[u8]) -> PathBuf {
     OsString::from_vec(bytes).into()
 }
 
+/// Names this process's mount namespace.
+pub fn mount_namespace() -> PathBuf {
+    std::fs::read_link("/proc/self/ns/mnt").unwrap_or_default()
+}
+
 impl Mount {
     pub fn all() -> Vec<Mount> {
         let parse = |line: &[u8]| {
             let fields: Vec<_> = line.split(|&byte| byte == b' ').collect();
-            let [_, _, device, _, point, .., b"fuse.frfs", source, options] = fields[..] else {
+            let [
+                id,
+                _,
+                device,
+                _,
+                point,
+                ..,
+                b"fuse.frfs" | b"fuseblk.frfs",
+                source,
+                options,
+            ] = fields[..]
+            else {
                 return None;
             };
             let mut options = str::from_utf8(options).ok()?.split(',');
             Some(Mount {
+                id: str::from_utf8(id).ok()?.parse().ok()?,
                 device: String::from_utf8_lossy(device).into_owned(),
                 point: unescape(point),
                 source: unescape(source),
@@ -57,29 +78,68 @@ impl Mount {
             .collect()
     }
 
-    pub fn at(point: &Path) -> Option<Mount> {
-        // A dead mount point cannot be resolved, but its parent can.
-        let point = point.canonicalize().ok().or_else(|| {
-            let point = std::path::absolute(point).ok()?;
-            Some(
-                point
-                    .parent()?
-                    .canonicalize()
-                    .ok()?
-                    .join(point.file_name()?),
-            )
-        })?;
-        Mount::all().into_iter().rfind(|mount| mount.point == point)
+    /// The mount that a path shows, if that is the root of a pool.
+    pub fn at(path: &Path) -> Option<Mount> {
+        let find = |point: PathBuf| {
+            let mut mounts = Mount::all().into_iter();
+            mounts.rfind(|mount| mount.point == point && !mount.is_covered())
+        };
+        // Resolving the mount point itself may need its daemon, which may be dead or stuck.
+        let by_parent = || {
+            let path = std::path::absolute(path).ok()?;
+            find(path.parent()?.canonicalize().ok()?.join(path.file_name()?))
+        };
+        by_parent().or_else(|| find(path.canonicalize().ok()?))
+    }
+
+    /// The mounts of the same filesystem that are in this namespace now.
+    pub fn copies(&self) -> Vec<Mount> {
+        let mut mounts = Mount::all();
+        mounts.retain(|mount| mount.is_same_pool(self));
+        mounts
+    }
+
+    /// This very mount, wherever it is in this namespace now.
+    pub fn current(&self) -> Option<Mount> {
+        self.copies().into_iter().find(|mount| mount.id == self.id)
+    }
+
+    /// With paths that JSON can carry.
+    pub(super) fn in_utf8(self) -> Mount {
+        let lossy = |path: &Path| path.to_string_lossy().into_owned().into();
+        Mount {
+            point: lossy(&self.point),
+            source: lossy(&self.source),
+            ..self
+        }
+    }
+
+    pub fn is_same_pool(&self, other: &Mount) -> bool {
+        (&self.device, &self.source) == (&other.device, &other.source)
+    }
+
+    /// Whether the mount point shows another filesystem, which has been mounted over this one.
+    fn is_covered(&self) -> bool {
+        let shown = device_at(&self.point);
+        shown.is_ok_and(|shown| {
+            format!("{}:{}", rustix::fs::major(shown), rustix::fs::minor(shown)) != self.device
+        })
     }
 
     /// With `lazily`, detaches the mount even if it is in use.
     pub fn unmount(&self, lazily: bool) -> Result<()> {
+        if self.is_covered() {
+            return Err(Error::Failed(format!(
+                "cannot unmount {:?}: another filesystem is mounted over it; unmount that first",
+                self.point
+            )));
+        }
         let flags = if lazily {
             UnmountFlags::DETACH
         } else {
             UnmountFlags::empty()
         };
-        let why = match rustix::mount::unmount(&self.point, flags) {
+        let why = match rustix::mount::unmount(&self.point, flags | UnmountFlags::NOFOLLOW) {
             Ok(()) => return Ok(()),
             Err(rustix::io::Errno::PERM) => {
                 let mut helper = Command::new("fusermount3");

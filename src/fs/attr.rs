@@ -101,7 +101,6 @@ impl Fs {
     }
 
     /// Whether a reference to the inode has been taken, and not yet forgotten.
-    #[expect(dead_code)]
     pub(crate) fn is_referenced(&self, ino: Ino) -> bool {
         (self.state.read().tree.get(ino)).is_some_and(|inode| inode.references.load(SeqCst) > 0)
     }

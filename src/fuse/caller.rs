@@ -14,6 +14,14 @@ pub struct Process<'a> {
     pub device: Dev,
 }
 
+impl Process<'_> {
+    /// Whether it runs the command with this name.
+    pub fn is_named(&self, name: &str) -> bool {
+        let comm = std::fs::read(format!("/proc/{}/comm", self.request.pid()));
+        comm.is_ok_and(|comm| comm.trim_ascii_end() == name.as_bytes())
+    }
+}
+
 impl Caller for Process<'_> {
     fn acts_for(&self, uid: u32) -> bool {
         [Some(0), Some(uid)].contains(&self.request.uid())

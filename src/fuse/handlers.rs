@@ -7,8 +7,8 @@ use std::ffi::OsStr;
 use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
-use std::sync::Arc;
-use std::time::{Duration, SystemTime};
+use std::sync::{Arc, OnceLock};
+use std::time::SystemTime;
 
 use fuser::{
     BsdFileFlags, CopyFileRangeFlags, Errno, FileHandle, Filesystem, FopenFlags, Generation,
@@ -19,18 +19,17 @@ use fuser::{
 
 use parking_lot::Mutex;
 
-use super::caller::Process;
 use super::convert::{attr, errno, kind, time};
+use super::server::{Server, TTL};
 use crate::fs::{Fs, NAME_MAX, NewNode, Rename, SetAttr, Stat};
 
-/// Every change comes through the kernel, so what it has cached stays right.
-const TTL: Duration = Duration::from_secs(3600);
 /// Inode numbers are never reused.
 const GENERATION: Generation = Generation(0);
 const MAX_WRITE_BYTES: u32 = 1 << 20;
 const STATFS_UNIT: u32 = 4096;
 
-pub struct Handlers(pub Arc<Fs>, pub Arc<std::sync::OnceLock<u64>>);
+/// The server is made once the kernel has been greeted, which is before any other request.
+pub struct Handlers(Arc<OnceLock<Arc<Server>>>);
 
 /// Answers a request with the value of a result, or with its errno.
 macro_rules! answer {
@@ -42,23 +41,9 @@ macro_rules! answer {
     };
 }
 
-fn entry(reply: ReplyEntry, result: io::Result<Stat>) {
-    answer!(reply, result, |stat| reply.entry(
-        &TTL,
-        &attr(&stat),
-        GENERATION
-    ));
-}
-
-fn created(reply: ReplyCreate, result: io::Result<Stat>) {
-    let flags = FopenFlags::FOPEN_KEEP_CACHE;
-    answer!(reply, result, |stat| reply.created(
-        &TTL,
-        &attr(&stat),
-        GENERATION,
-        FileHandle(0),
-        flags
-    ));
+fn attributes(server: &Server, reply: ReplyAttr, result: io::Result<Stat>) {
+    answer!(reply, result, |stat| reply
+        .attr(&server.ttl(&stat), &attr(&stat)));
 }
 
 fn empty(reply: ReplyEmpty, result: io::Result<()>) {
@@ -84,25 +69,36 @@ fn node<'a>(mode: u32, umask: u32, Owner { uid, gid }: Owner) -> NewNode<'a> {
 }
 
 impl Handlers {
-    fn caller<'a>(&self, request: &'a Request) -> Process<'a> {
-        let device = *self.1.wait();
-        Process { request, device }
+    pub fn new(server: Arc<OnceLock<Arc<Server>>>) -> Handlers {
+        Handlers(server)
     }
 
-    fn write_at(
-        &self,
-        request: &Request,
-        ino: u64,
-        offset: u64,
-        data: &[u8],
-        clear_setid: bool,
-        sync: bool,
-    ) -> io::Result<()> {
-        if clear_setid {
-            self.0.clear_setid_for_write(&self.caller(request), ino)?;
-        }
-        self.0.write(ino, offset, data)?;
-        if sync { self.0.sync() } else { Ok(()) }
+    fn server(&self) -> &Arc<Server> {
+        self.0.wait()
+    }
+
+    /// For requests that change nothing.
+    fn fs(&self) -> &Fs {
+        &self.server().fs
+    }
+
+    fn entry(&self, reply: ReplyEntry, result: io::Result<Stat>) {
+        answer!(reply, result, |stat| {
+            let ttl = self.server().ttl(&stat);
+            reply.entry_with_ttls(&ttl, &TTL, &attr(&stat), GENERATION)
+        });
+    }
+
+    fn created(&self, reply: ReplyCreate, result: io::Result<Stat>) {
+        answer!(reply, result, |stat| {
+            let (ttl, flags) = (self.server().ttl(&stat), FopenFlags::FOPEN_KEEP_CACHE);
+            reply.created(&ttl, &attr(&stat), GENERATION, FileHandle(0), flags)
+        });
+    }
+
+    fn make(&self, dir: INodeNo, name: &OsStr, node: NewNode) -> io::Result<Stat> {
+        self.server()
+            .create(|fs| fs.create(dir.0, name.as_bytes(), node))
     }
 }
 
@@ -129,16 +125,16 @@ impl Filesystem for Handlers {
     }
 
     fn lookup(&self, _: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        entry(reply, self.0.lookup(dir.0, name.as_bytes()));
+        self.entry(reply, self.fs().lookup(dir.0, name.as_bytes()));
     }
 
     fn forget(&self, _: &Request, ino: INodeNo, count: u64) {
-        self.0.forget(ino.0, count);
+        self.server().forget(ino.0, count);
     }
 
     fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        answer!(reply, self.0.stat(ino.0), |stat| reply
-            .attr(&TTL, &attr(&stat)));
+        self.server()
+            .stat(ino.0, |server, stat| attributes(server, reply, stat));
     }
 
     fn setattr(
@@ -160,8 +156,9 @@ impl Filesystem for Handlers {
         kill_setid: bool,
         reply: ReplyAttr,
     ) {
+        let sets_time = matches!(mtime, Some(TimeOrNow::SpecificTime(_)));
         let (atime, mtime) = (atime.map(time), mtime.map(time));
-        // A request with nothing in it is how the kernel drops privileges before fallocate.
+        // A request with nothing in it is how the kernel asks to drop privileges.
         let bare = (mode, uid, gid, size, atime, mtime) == (None, None, None, None, None, None);
         let change = SetAttr {
             mode,
@@ -172,15 +169,27 @@ impl Filesystem for Handlers {
             mtime,
             clear_setid: kill_setid,
         };
-        let changed = match bare {
-            true => self.0.clear_setid_if_allowed(&self.caller(request), ino.0),
-            false => self.0.set_attr_as(&self.caller(request), ino.0, change),
-        };
-        answer!(reply, changed, |stat| reply.attr(&TTL, &attr(&stat)));
+        let (server, ino) = (self.server(), ino.0);
+        if sets_time && !kill_setid && server.time_is_at_risk(ino, &change) {
+            return server.after_writeback(ino, move |server| {
+                attributes(
+                    server,
+                    reply,
+                    server.change(ino, |fs| fs.set_attr(ino, change)),
+                );
+            });
+        }
+        let caller = server.caller(request);
+        let changed = server.change(ino, |fs| match bare {
+            true => fs.clear_setid_if_allowed(&caller, ino),
+            false => fs.set_attr_as(&caller, ino, change),
+        });
+        attributes(server, reply, changed);
     }
 
     fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
-        answer!(reply, self.0.read_link(ino.0), |target| reply.data(&target));
+        answer!(reply, self.fs().read_link(ino.0), |target| reply
+            .data(&target));
     }
 
     fn mknod(
@@ -194,17 +203,11 @@ impl Filesystem for Handlers {
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        entry(
-            reply,
-            self.0.create(
-                dir.0,
-                name.as_bytes(),
-                NewNode {
-                    rdev,
-                    ..node(mode, umask, owner)
-                },
-            ),
-        );
+        let node = NewNode {
+            rdev,
+            ..node(mode, umask, owner)
+        };
+        self.entry(reply, self.make(dir, name, node));
     }
 
     fn mkdir(
@@ -217,14 +220,8 @@ impl Filesystem for Handlers {
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        entry(
-            reply,
-            self.0.create(
-                dir.0,
-                name.as_bytes(),
-                node(mode | libc::S_IFDIR, umask, owner),
-            ),
-        );
+        let node = node(mode | libc::S_IFDIR, umask, owner);
+        self.entry(reply, self.make(dir, name, node));
     }
 
     fn symlink(
@@ -236,18 +233,11 @@ impl Filesystem for Handlers {
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        let target = target.as_os_str().as_bytes();
-        entry(
-            reply,
-            self.0.create(
-                dir.0,
-                name.as_bytes(),
-                NewNode {
-                    target,
-                    ..node(libc::S_IFLNK, 0, owner)
-                },
-            ),
-        );
+        let node = NewNode {
+            target: target.as_os_str().as_bytes(),
+            ..node(libc::S_IFLNK, 0, owner)
+        };
+        self.entry(reply, self.make(dir, name, node));
     }
 
     fn create(
@@ -262,11 +252,7 @@ impl Filesystem for Handlers {
         owner: Owner,
         reply: ReplyCreate,
     ) {
-        created(
-            reply,
-            self.0
-                .create(dir.0, name.as_bytes(), node(mode, umask, owner)),
-        );
+        self.created(reply, self.make(dir, name, node(mode, umask, owner)));
     }
 
     fn tmpfile(
@@ -280,22 +266,23 @@ impl Filesystem for Handlers {
         owner: Owner,
         reply: ReplyCreate,
     ) {
-        created(
-            reply,
-            self.0.create_unnamed(dir.0, node(mode, umask, owner)),
-        );
+        let make = |fs: &Fs| fs.create_unnamed(dir.0, node(mode, umask, owner));
+        self.created(reply, self.server().create(make));
     }
 
     fn link(&self, _: &Request, ino: INodeNo, dir: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        entry(reply, self.0.link(ino.0, dir.0, name.as_bytes()));
+        let link = |fs: &Fs| fs.link(ino.0, dir.0, name.as_bytes());
+        self.entry(reply, self.server().create(link));
     }
 
     fn unlink(&self, _: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        empty(reply, self.0.unlink(dir.0, name.as_bytes()));
+        let remove = |fs: &Fs| fs.unlink(dir.0, name.as_bytes());
+        empty(reply, self.server().change_names(&[(dir, name)], remove));
     }
 
     fn rmdir(&self, _: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        empty(reply, self.0.rmdir(dir.0, name.as_bytes()));
+        let remove = |fs: &Fs| fs.rmdir(dir.0, name.as_bytes());
+        empty(reply, self.server().change_names(&[(dir, name)], remove));
     }
 
     fn rename(
@@ -315,11 +302,10 @@ impl Filesystem for Handlers {
             libc::RENAME_EXCHANGE => Rename::Exchange,
             _ => return reply.error(Errno::EINVAL),
         };
-        empty(
-            reply,
-            self.0
-                .rename(dir.0, name.as_bytes(), new_dir.0, new_name.as_bytes(), how),
-        );
+        let rename =
+            |fs: &Fs| fs.rename(dir.0, name.as_bytes(), new_dir.0, new_name.as_bytes(), how);
+        let entries = [(dir, name), (new_dir, new_name)];
+        empty(reply, self.server().change_names(&entries, rename));
     }
 
     /// There are no handles. This answer makes the kernel stop asking, and keep its cache.
@@ -334,16 +320,14 @@ impl Filesystem for Handlers {
         _: FileHandle,
         offset: u64,
         size: u32,
-        _: OpenFlags,
+        flags: OpenFlags,
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
         // The buffer that was used last is the likeliest to be in the processor's cache.
         static BUFFERS: Mutex<Vec<Vec<u8>>> = Mutex::new(Vec::new());
         let mut buffer = BUFFERS.lock().pop().unwrap_or_default();
-        let read = self
-            .0
-            .read_reusing(ino.0, offset, size as usize, &mut buffer);
+        let read = self.server().read(ino.0, offset, size, flags, &mut buffer);
         answer!(reply, read, |bytes| reply.data(bytes));
         BUFFERS.lock().push(buffer);
     }
@@ -360,22 +344,33 @@ impl Filesystem for Handlers {
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
-        let clear_setid = how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
-        // The kernel follows a synchronous write with fsync only if it is not direct.
-        let sync = flags.0 & libc::O_DSYNC != 0;
-        answer!(
-            reply,
-            self.write_at(request, ino.0, offset, data, clear_setid, sync),
-            |()| reply.written(data.len() as u32)
-        );
+        let written = self
+            .server()
+            .write(request, ino.0, offset, data, how, flags);
+        answer!(reply, written, |()| reply.written(data.len() as u32));
     }
 
     fn fsync(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        empty(reply, self.0.sync());
+        empty(reply, self.fs().sync());
     }
 
     fn fsyncdir(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        empty(reply, self.0.sync());
+        empty(reply, self.fs().sync());
+    }
+
+    /// The kernel sends this only to a mount with the option `syncfs`.
+    fn syncfs(&self, _: &Request, _: INodeNo, reply: ReplyEmpty) {
+        empty(reply, self.server().sync_everything());
+    }
+
+    /// All that a mount sees of the command `sync -f DIR` is that it opens DIR, and without the
+    /// `O_DIRECTORY` of a listing. So the commit is made then.
+    fn opendir(&self, request: &Request, _: INodeNo, flags: OpenFlags, reply: ReplyOpen) {
+        let server = self.server();
+        let is_sync = flags.0 & libc::O_DIRECTORY == 0 && server.caller(request).is_named("sync");
+        let synced = if is_sync { server.fs.sync() } else { Ok(()) };
+        answer!(reply, synced, |()| reply
+            .opened(FileHandle(0), FopenFlags::empty()));
     }
 
     fn readdir(
@@ -386,14 +381,16 @@ impl Filesystem for Handlers {
         offset: u64,
         mut reply: ReplyDirectory,
     ) {
-        let listed = self.0.read_dir(dir.0, offset, false, |name, offset, stat| {
-            !reply.add(
-                INodeNo(stat.ino),
-                offset,
-                kind(stat),
-                OsStr::from_bytes(name),
-            )
-        });
+        let listed = self
+            .fs()
+            .read_dir(dir.0, offset, false, |name, offset, stat| {
+                !reply.add(
+                    INodeNo(stat.ino),
+                    offset,
+                    kind(stat),
+                    OsStr::from_bytes(name),
+                )
+            });
         answer!(reply, listed, |()| reply.ok());
     }
 
@@ -405,21 +402,23 @@ impl Filesystem for Handlers {
         offset: u64,
         mut reply: ReplyDirectoryPlus,
     ) {
-        let listed = self.0.read_dir(dir.0, offset, true, |name, offset, stat| {
-            !reply.add(
-                INodeNo(stat.ino),
-                offset,
-                OsStr::from_bytes(name),
-                &TTL,
-                &attr(stat),
-                GENERATION,
-            )
-        });
+        let listed = self
+            .fs()
+            .read_dir(dir.0, offset, true, |name, offset, stat| {
+                !reply.add(
+                    INodeNo(stat.ino),
+                    offset,
+                    OsStr::from_bytes(name),
+                    &self.server().ttl(stat),
+                    &attr(stat),
+                    GENERATION,
+                )
+            });
         answer!(reply, listed, |()| reply.ok());
     }
 
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
-        let stats = self.0.stats();
+        let stats = self.fs().stats();
         let [total, free] =
             [stats.total_bytes, stats.free_bytes].map(|bytes| bytes / u64::from(STATFS_UNIT));
         let files = stats.files + stats.free_files;
@@ -445,15 +444,13 @@ impl Filesystem for Handlers {
         _: u32,
         reply: ReplyEmpty,
     ) {
-        empty(
-            reply,
-            self.0
-                .set_xattr_as(&self.caller(request), ino.0, name.as_bytes(), value, flags),
-        );
+        let caller = self.server().caller(request);
+        let set = |fs: &Fs| fs.set_xattr_as(&caller, ino.0, name.as_bytes(), value, flags);
+        empty(reply, self.server().change(ino.0, set));
     }
 
     fn getxattr(&self, _: &Request, ino: INodeNo, name: &OsStr, size: u32, reply: ReplyXattr) {
-        sized(reply, size, self.0.get_xattr(ino.0, name.as_bytes()));
+        sized(reply, size, self.fs().get_xattr(ino.0, name.as_bytes()));
     }
 
     fn listxattr(&self, request: &Request, ino: INodeNo, size: u32, reply: ReplyXattr) {
@@ -465,11 +462,12 @@ impl Filesystem for Handlers {
                 .flat_map(|name| name.into_iter().chain([0]))
                 .collect()
         };
-        sized(reply, size, self.0.list_xattrs(ino.0).map(list));
+        sized(reply, size, self.fs().list_xattrs(ino.0).map(list));
     }
 
     fn removexattr(&self, _: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        empty(reply, self.0.remove_xattr(ino.0, name.as_bytes()));
+        let remove = |fs: &Fs| fs.remove_xattr(ino.0, name.as_bytes());
+        empty(reply, self.server().change(ino.0, remove));
     }
 
     fn fallocate(
@@ -482,7 +480,8 @@ impl Filesystem for Handlers {
         mode: i32,
         reply: ReplyEmpty,
     ) {
-        empty(reply, self.0.allocate(ino.0, offset, len, mode));
+        let allocate = |fs: &Fs| fs.allocate(ino.0, offset, len, mode);
+        empty(reply, self.server().change(ino.0, allocate));
     }
 
     fn lseek(
@@ -494,11 +493,10 @@ impl Filesystem for Handlers {
         whence: i32,
         reply: ReplyLseek,
     ) {
-        answer!(
-            reply,
-            self.0.seek(ino.0, offset as u64, whence == libc::SEEK_HOLE),
-            |at| reply.offset(at as i64)
-        );
+        let to_hole = whence == libc::SEEK_HOLE;
+        self.server().seek(ino.0, offset as u64, to_hole, |found| {
+            answer!(reply, found, |at| reply.offset(at as i64));
+        });
     }
 
     fn copy_file_range(
@@ -514,10 +512,8 @@ impl Filesystem for Handlers {
         _: CopyFileRangeFlags,
         reply: ReplyWrite,
     ) {
-        answer!(
-            reply,
-            self.0.copy_range(from.0, from_offset, to.0, to_offset, len),
-            |copied| reply.written(copied as u32)
-        );
+        let copy = |fs: &Fs| fs.copy_range(from.0, from_offset, to.0, to_offset, len);
+        let copied = self.server().change(to.0, copy);
+        answer!(reply, copied, |bytes| reply.written(bytes as u32));
     }
 }

@@ -1,5 +1,8 @@
 //! What other users can and cannot do to a mount.
 
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::net::{SocketAddr, UnixListener, UnixStream};
+
 use crate::harness::{PETERSEN, Pool};
 
 const NOBODY: &str = "nobody() { setpriv --reuid=65534 --regid=65534 --clear-groups \"$@\"; }";
@@ -27,4 +30,58 @@ fn setuid_and_setgid_go_exactly_when_they_do_on_a_local_filesystem() {
     for (local, ours) in local.lines().zip(ours.lines()) {
         assert_eq!(ours, local);
     }
+}
+
+#[test]
+fn allow_root_keeps_other_users_from_what_the_kernel_has_cached() {
+    let mut pool = Pool::planned(PETERSEN, 10);
+    pool.sh("frfs init pool.toml");
+    pool.mount_with("allow_root");
+    pool.sh(
+        "mkdir mnt/dir view; echo private >mnt/dir/f; chmod 666 mnt/dir/f; ln -s f mnt/dir/link
+         touch single; mount --bind mnt/dir view; mount --bind mnt/dir/f single",
+    );
+    for attempt in [
+        "cat view/f",
+        "cat single",
+        "stat view/f",
+        "ls view",
+        "readlink -v view/link",
+        "dd of=view/f conv=notrunc",
+        "dd of=single conv=notrunc",
+    ] {
+        let warm = "cat view/f view/link single; ls -l view";
+        pool.refuses(
+            &format!("{NOBODY}; {warm}; nobody {attempt}"),
+            if attempt.starts_with("ls") { 2 } else { 1 },
+            "Permission denied",
+        );
+    }
+    assert_eq!(pool.sh("cat mnt/dir/f"), "private");
+}
+
+#[test]
+fn sockets_of_another_user_hold_up_no_command() {
+    let mut pool = Pool::mounted(PETERSEN, 10);
+    let device = pool.sh("findmnt -no MAJ:MIN mnt");
+    // Names that sort first. The first kind never accepts, and the second has a full queue too.
+    let _sockets = std::thread::spawn(move || {
+        // SAFETY: the bare system call takes three numbers, and changes this thread alone.
+        let changed = unsafe { libc::syscall(libc::SYS_setresuid, -1, 65534, -1) };
+        assert_eq!(changed, 0);
+        let listen = |number: u32| {
+            let name = SocketAddr::from_abstract_name(format!("frfs/{device}/-{number}")).unwrap();
+            let listener = UnixListener::bind_addr(&name).unwrap();
+            let filler = number.is_multiple_of(2).then(|| {
+                rustix::net::listen(&listener, 0).unwrap();
+                UnixStream::connect_addr(&name).unwrap()
+            });
+            (listener, filler)
+        };
+        (0..20).map(listen).collect::<Vec<_>>()
+    })
+    .join()
+    .unwrap();
+    assert_eq!(pool.report("status").0, 0);
+    pool.unmount();
 }

@@ -123,8 +123,12 @@ impl Pool {
     }
 
     pub fn mount(&mut self) {
+        self.mount_with("allow_other");
+    }
+
+    pub fn mount_with(&mut self, options: &str) {
         let mut command = Command::new(FRFS);
-        command.args(["mount", "pool.toml", "mnt", "-f", "-o", "allow_other"]);
+        command.args(["mount", "pool.toml", "mnt", "-f", "-o", options]);
         let log = fs::File::options()
             .create(true)
             .append(true)
