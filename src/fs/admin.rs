@@ -70,7 +70,7 @@ impl Fs {
 
     /// Where a file's bytes are: up to `limit` runs, from `offset`.
     pub fn locate(&self, ino: Ino, offset: u64, limit: usize) -> io::Result<Vec<Codeword>> {
-        let state = self.state.read();
+        let state = self.placed(ino);
         let mut runs = Vec::new();
         for extent in file(&state.tree, ino)?.extents(offset..u64::MAX) {
             let mut rest = Some(extent);

@@ -9,15 +9,15 @@ use std::time::{Duration, Instant};
 use parking_lot::{Mutex, RwLockWriteGuard};
 use rustix::io::Errno;
 
-use super::cleaner::Urgency;
+use super::cleaner::Need;
 use super::committer::Occasion;
-use super::space::{Budget, EARLY_COMMIT_BYTES, FLUSH_BYTES};
+use super::space::{Budget, FLUSH_BYTES};
 use super::{Fs, State, ensure};
 use crate::tree::Tree;
 
-/// Writers wait while this much is not durable: stripes, and records.
-const MAX_BUFFERED_BYTES: u64 = 160 << 20;
-const MAX_PENDING_BYTES: u64 = 8 << 20;
+/// Writers wait while unwritten stripes take this much memory. That is more than the open stripes
+/// of all streams take, which no flush can write.
+const MAX_BUFFERED_BYTES: u64 = 192 << 20;
 
 impl Fs {
     /// Waits until an operation of `bytes` fits, and returns the lock under which it does.
@@ -30,9 +30,9 @@ impl Fs {
         loop {
             let state = self.state.write();
             ensure(self.pool.is_writable(), Errno::ROFS)?;
-            let (budget, pending) = (Budget::of(&state, &self.pool), state.tree.pending_bytes());
-            if budget.buffered_bytes() > FLUSH_BYTES || pending > EARLY_COMMIT_BYTES {
-                self.threads.wake();
+            let budget = Budget::of(&state, &self.pool);
+            if budget.buffered_bytes() > FLUSH_BYTES {
+                self.threads.note_write(bytes);
             }
             let prepaid = prepaid(&state.tree);
             // A write that was promised its space may take some of the cleaner's.
@@ -47,7 +47,7 @@ impl Fs {
                 drop(state);
                 self.pool.flush()?;
                 relieved = true;
-            } else if !relieved && pending > MAX_PENDING_BYTES.min(budget.segment_bytes() / 2) {
+            } else if !relieved && budget.has_too_many_records() {
                 drop(state);
                 // A deletion goes ahead regardless: it may be what lets the next commit succeed.
                 self.sync()
@@ -81,6 +81,6 @@ impl Fs {
         if self.budget().fits(bytes, prepaid) {
             return Ok(true);
         }
-        self.cleaner.clean(Urgency::Full)
+        self.cleaner.clean(Need::Full)
     }
 }

@@ -110,6 +110,9 @@ impl Fs {
         // Truncating is a way to delete, so it works in a full pool.
         let charge = change.size.map_or_else(|| self.charge_for(&[ino]), |_| 0);
         self.modify(charge, |state| {
+            if change.size.is_some() {
+                state.place_gathered(&self.pool, ino);
+            }
             let (tree, now) = (&mut state.tree, Time::now());
             let mut attr = match change.suits_append_only(now) {
                 true => extensible(tree, ino)?.attr,

@@ -57,10 +57,14 @@ impl Committer {
         }
     }
 
-    /// Whether all changes are durable, and no checkpoint is under way.
+    /// Whether all changes and moves are durable, and no checkpoint is under way.
     pub fn is_done(&self) -> bool {
         let progress = self.progress.lock();
-        progress.durable == self.state.read().changes && progress.checkpoint.is_none()
+        let state = self.state.read();
+        progress.durable == state.changes
+            && state.tree.pending_bytes() == 0
+            && !state.tree.has_emptied()
+            && progress.checkpoint.is_none()
     }
 
     /// Makes everything durable that was done before the call. Concurrent callers share a commit.
@@ -113,7 +117,11 @@ impl Committer {
                 "nothing can be committed: the pool is read-only, or too few of its disks are online",
             ));
         }
+        // A file at a time, so that little is left to place under the lock that cuts the commit.
+        let files = self.state.read().gathered_files();
+        (0..files).for_each(|_| self.state.write().place_some_gathered(&self.pool));
         let mut state = self.state.write();
+        state.place_all_gathered(&self.pool);
         if let Some(Checkpoint::At(cursor)) = progress.checkpoint {
             let slice = SLICE_BYTES.min(self.pool.usage().segment_limit_bytes / 4);
             let budget = slice.max(state.tree.pending_bytes());
@@ -121,6 +129,7 @@ impl Committer {
             progress.checkpoint = Some(next.map_or(Checkpoint::Ending, Checkpoint::At));
         }
         self.pool.stage(state.tree.take_changes());
+        state.note_commit(&self.pool);
         let changes = state.changes;
         drop(state);
         self.pool.commit()?;

@@ -7,8 +7,7 @@ use rustix::io::Errno;
 
 use super::flags::{changeable, extensible};
 use super::space::METADATA_BYTES;
-use super::state::place;
-use super::{Fs, Ino, Time, ensure, node, xattr};
+use super::{Fs, Ino, Time, ensure, errno, node, xattr};
 use crate::pool::Source;
 use crate::tree::{Extent, MAX_FILE_BYTES, Node, Tree, reservation_cost};
 
@@ -35,13 +34,12 @@ fn clipped(file: Node, offset: u64, len: u64) -> Range<u64> {
     offset..offset + len.min(file.attr().size.saturating_sub(offset))
 }
 
-/// Fails unless a file may be written at `offset`. Returns its size.
-fn check_writable(tree: &Tree, ino: Ino, offset: u64) -> io::Result<u64> {
-    let size = extensible(tree, ino)?.attr.size;
-    if offset < size {
+/// Fails unless a file may be written at `offset`.
+fn check_writable(tree: &Tree, ino: Ino, offset: u64) -> io::Result<()> {
+    if offset < extensible(tree, ino)?.attr.size {
         changeable(tree, ino)?;
     }
-    file(tree, ino).map(|_| size)
+    file(tree, ino).map(drop)
 }
 
 pub(super) fn end_of(offset: u64, len: u64) -> io::Result<u64> {
@@ -73,9 +71,10 @@ impl Fs {
         len: usize,
         buffer: &'a mut Vec<u8>,
     ) -> io::Result<&'a [u8]> {
-        let state = self.state.read();
+        let state = self.placed(ino);
         let file = file(&state.tree, ino)?;
         let range = clipped(file, offset, len as u64);
+        state.note_read(ino, range.clone());
         let (len, sources) = (range.end - offset, self.sources(file, range)?);
         drop(state);
         buffer.resize(buffer.len().max(len as usize), 0);
@@ -89,7 +88,7 @@ impl Fs {
             (rest, at) = (after, extent.end());
         }
         rest.fill(0);
-        self.pool.read(requests)?;
+        self.pool.read(requests).map_err(errno)?;
         Ok(bytes)
     }
 
@@ -114,10 +113,9 @@ impl Fs {
             reserved => reserved,
         };
         self.modify_reserved(charge, prepaid, |state| {
-            let size = check_writable(&state.tree, ino, offset)?;
+            check_writable(&state.tree, ino, offset)?;
             if len > 0 {
-                let stream = state.streams.for_write(ino, size, offset, len);
-                place(&self.pool, &mut state.tree, stream, ino, offset, data);
+                state.write(&self.pool, ino, offset, data);
                 modified(&mut state.tree, ino, end);
             }
             Ok(())
@@ -145,7 +143,7 @@ impl Fs {
             file(tree, ino).map(drop)
         };
         let charge = {
-            let tree = &self.state.read().tree;
+            let tree = &self.placed(ino).tree;
             check(tree)?;
             let holes = || {
                 tree.holes(ino, offset..end)
@@ -159,12 +157,14 @@ impl Fs {
         // No amount of cleaning would make more room than this.
         if charge > self.stats().free_bytes && self.pool.is_writable() {
             while self.sweep() {}
+            self.state.write().place_all_gathered(&self.pool);
             if charge > self.stats().free_bytes {
                 return Err(self.no_space());
             }
         }
         self.modify(charge, |state| {
             check(&state.tree)?;
+            state.place_gathered(&self.pool, ino);
             if zeroes {
                 state.tree.punch(ino, offset..end);
             }
@@ -178,7 +178,7 @@ impl Fs {
 
     /// The first hole, or else the first data, at or after `offset`. As `lseek(2)`.
     pub fn seek(&self, ino: Ino, offset: u64, hole: bool) -> io::Result<u64> {
-        let tree = &self.state.read().tree;
+        let tree = &self.placed(ino).tree;
         let size = node(tree, ino)?.attr().size;
         ensure(offset < size, Errno::NXIO)?;
         let mut data = file(tree, ino)?.data(offset..size);
@@ -204,7 +204,7 @@ impl Fs {
     ) -> io::Result<u64> {
         let len = len.min(MAX_CLONE_BYTES);
         let (len, extents) = {
-            let state = self.state.read();
+            let state = self.placed(from);
             let source = file(&state.tree, from)?;
             let range = clipped(source, from_offset, len);
             (
@@ -221,6 +221,8 @@ impl Fs {
         self.modify(
             METADATA_BYTES + extents as u64 * CLONED_EXTENT_BYTES,
             |state| {
+                state.place_gathered(&self.pool, from);
+                state.place_gathered(&self.pool, to);
                 let tree = &mut state.tree;
                 check_writable(tree, to, to_offset)?;
                 let range = clipped(file(tree, from)?, from_offset, len);

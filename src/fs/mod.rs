@@ -1,6 +1,6 @@
 //! The filesystem, usable without mounting it.
 //!
-//! An operation changes the tree and appends its data under one lock, and a commit cuts both
+//! An operation changes the tree and hands over its data under one lock, and a commit cuts both
 //! under the same lock, so every commit is a tree that existed. No disk is waited for under it.
 //!
 //! Permissions are not checked here: on a mount, the kernel does that. Errors of file operations
@@ -11,11 +11,10 @@
 //!
 //! | module | owns |
 //! |---|---|
-//! | `streams` | which stream a write goes to |
-//! | `state` | the tree and the streams, under the one lock |
+//! | `state` | the tree, the gathered writes, the streams and the ledger of segments, under the one lock |
 //! | `space` | the budget: how the free space is divided |
 //! | `committer` | commits and checkpoints |
-//! | `cleaner` | moving live bytes, so that segments can be deleted |
+//! | `cleaner` | moving live bytes, so that segments can be deleted and files are in order |
 //!
 //! `admission`, the file operations and the `workers` call the owners, and no owner calls back.
 //!
@@ -37,17 +36,18 @@ mod setid;
 mod snapshots;
 mod space;
 mod state;
-mod streams;
 #[cfg(test)]
 mod tree_tests;
 pub(crate) mod workers;
+#[cfg(test)]
+mod write_tests;
 mod xattr;
 
 use std::io;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use parking_lot::{Mutex, RwLock};
+use parking_lot::{Mutex, RwLock, RwLockReadGuard, RwLockWriteGuard};
 use rustix::io::Errno;
 
 pub use attr::{SetAttr, Stat};
@@ -95,6 +95,18 @@ fn node(tree: &Tree, ino: Ino) -> io::Result<Node<'_>> {
 
 fn ensure(condition: bool, errno: Errno) -> io::Result<()> {
     condition.then_some(()).ok_or_else(|| errno.into())
+}
+
+/// The error that a file operation returns: a bare errno. Any other cause goes to the log.
+fn errno(error: io::Error) -> io::Error {
+    if error.raw_os_error().is_some() {
+        return error;
+    }
+    log::error!("{error}");
+    match crate::disk::is_full(&error) {
+        true => Errno::NOSPC.into(),
+        false => Errno::IO.into(),
+    }
 }
 
 fn host() -> Arc<dyn Machine> {
@@ -224,13 +236,27 @@ impl Fs {
 
     /// Makes everything durable that was done before the call. Concurrent callers share a commit.
     pub fn sync(&self) -> io::Result<()> {
-        self.committer.commit(Occasion::IfChanged)?;
-        self.pool.restore_margin()
+        self.committer.commit(Occasion::IfChanged).map_err(errno)?;
+        self.pool.restore_margin().map_err(errno)
     }
 
     /// The sizes that `df` shows.
     pub fn stats(&self) -> FsStats {
-        self.budget().stats()
+        let mut state = self.state.write();
+        state.update_ledger(&self.pool);
+        Budget::of(&state, &self.pool).stats()
+    }
+
+    /// The state, locked for reading, with all of a file's writes in the file's extents.
+    fn placed(&self, ino: Ino) -> RwLockReadGuard<'_, State> {
+        let state = self.state.read();
+        if !state.has_gathered(ino) {
+            return state;
+        }
+        drop(state);
+        let mut state = self.state.write();
+        state.place_gathered(&self.pool, ino);
+        RwLockWriteGuard::downgrade(state)
     }
 
     /// Recomputes all that the tree counts, and panics if anything differs.
@@ -247,10 +273,13 @@ impl Fs {
     pub fn close(&self) -> Result<()> {
         self.pool.stop();
         self.threads.stop();
+        self.state.write().place_all_gathered(&self.pool);
         self.pool.seal_where(|_, _| true);
         let committed = self.committer.commit(Occasion::IfChanged);
         if committed.is_ok() && self.pool.is_writable() {
-            // The last tails, and the space that they leave in the journal. Both can wait.
+            // Small segments, the last tails, and the space that they leave in the journal. All can wait.
+            let _ = self.cleaner.merge_before_closing();
+            self.pool.seal_where(|_, _| true);
             let _ = (self.committer.commit(Occasion::Always))
                 .and_then(|()| self.committer.compact_journal());
         }
@@ -278,7 +307,7 @@ impl Fs {
         prepaid: impl Fn(&Tree) -> u64,
         change: impl FnOnce(&mut State) -> io::Result<T>,
     ) -> io::Result<T> {
-        let mut state = self.admit(bytes, prepaid)?;
+        let mut state = self.admit(bytes, prepaid).map_err(errno)?;
         let result = change(&mut state)?;
         state.changes += 1;
         Ok(result)

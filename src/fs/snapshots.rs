@@ -133,7 +133,10 @@ impl Fs {
         maker: Maker,
         now: Time,
     ) -> Result<Snapshot> {
-        let taken = self.modify(METADATA_BYTES, |s| Ok(take(&mut s.tree, name, maker, now)));
+        let taken = self.modify(METADATA_BYTES, |state| {
+            state.place_all_gathered(&self.pool);
+            Ok(take(&mut state.tree, name, maker, now))
+        });
         taken.map_err(failed("take a snapshot"))?
     }
 

@@ -5,7 +5,7 @@
 //!
 //! A budget is only arithmetic on the counters of the pool and the tree. It changes nothing.
 
-use super::state::State;
+use super::state::{LEAST_DEAD_PART, State};
 use crate::pool::{Pool, Usage};
 
 /// The background starts to write stripes when they take this much memory.
@@ -13,6 +13,9 @@ pub const FLUSH_BYTES: u64 = 16 << 20;
 
 /// The background commits early when this many bytes of records wait.
 pub const EARLY_COMMIT_BYTES: u64 = 2 << 20;
+
+/// Operations and the cleaner commit first when more than this waits.
+const MAX_PENDING_BYTES: u64 = 8 << 20;
 
 /// What a name or an attribute is charged.
 pub const METADATA_BYTES: u64 = 1024;
@@ -42,6 +45,12 @@ pub struct Budget {
     journal_bytes: u64,
     live_bytes: u64,
     metadata_bytes: u64,
+    /// Of writes that are not yet in a stream.
+    gathered_bytes: u64,
+    /// Of records that are not yet in a commit.
+    pending_bytes: u64,
+    /// Dead bytes that the cleaner leaves alone.
+    unwinnable_bytes: u64,
     /// Set aside by `fallocate`.
     allocated_bytes: u64,
     files: u64,
@@ -56,6 +65,9 @@ impl Budget {
             live_bytes: state.tree.live_bytes(),
             metadata_bytes: state.tree.metadata_bytes(),
             allocated_bytes: state.tree.reserved_bytes(),
+            gathered_bytes: state.gathered_bytes(),
+            pending_bytes: state.tree.pending_bytes(),
+            unwinnable_bytes: state.ledger().unwinnable_bytes(),
             files: state.tree.files(),
         }
     }
@@ -74,6 +86,11 @@ impl Budget {
     /// The memory that unwritten stripes take.
     pub fn buffered_bytes(&self) -> u64 {
         self.usage.buffered_bytes
+    }
+
+    /// Whether more records wait than memory, or the journal's reserve, should have to hold.
+    pub fn has_too_many_records(&self) -> bool {
+        self.pending_bytes > MAX_PENDING_BYTES.min(self.segment_bytes() / 2)
     }
 
     /// An upper estimate of a checkpoint's size.
@@ -103,12 +120,17 @@ impl Budget {
 
     /// What the cleaner may take now.
     pub fn cleaner_room_bytes(&self) -> u64 {
-        (self.usage.free_bytes).saturating_sub(self.journal_reserve_bytes())
+        (self.usage.free_bytes).saturating_sub(self.journal_reserve_bytes() + self.gathered_bytes)
     }
 
     /// What writes may take now.
     pub fn room_bytes(&self) -> u64 {
-        self.usage.free_bytes.saturating_sub(self.reserve_bytes())
+        (self.usage.free_bytes).saturating_sub(self.reserve_bytes() + self.gathered_bytes)
+    }
+
+    /// The dead bytes that the cleaner wins before it lets a write fail.
+    pub fn winnable_bytes(&self) -> u64 {
+        (self.usage.data_bytes).saturating_sub(self.live_bytes + self.unwinnable_bytes)
     }
 
     /// Whether an operation fits, of whose `bytes` the `prepaid` part has been set aside.
@@ -121,10 +143,14 @@ impl Budget {
     }
 
     pub fn stats(&self) -> FsStats {
-        let dead = self.usage.data_bytes.saturating_sub(self.live_bytes);
-        let free_bytes = (self.usage.free_bytes + dead).saturating_sub(self.reserve_bytes());
+        let free_bytes = (self.usage.free_bytes + self.winnable_bytes())
+            .saturating_sub(self.reserve_bytes() + self.gathered_bytes);
+        // Writing that much takes records, and padding of which the cleaner leaves a part.
+        let overhead = free_bytes / LEAST_DEAD_PART + 4 * self.row_bytes;
+        let free_bytes = free_bytes.saturating_sub(overhead);
+        let used_bytes = self.live_bytes + self.gathered_bytes + self.metadata_bytes;
         FsStats {
-            total_bytes: free_bytes + self.live_bytes + self.metadata_bytes + self.allocated_bytes,
+            total_bytes: free_bytes + used_bytes + self.allocated_bytes,
             free_bytes,
             files: self.files,
             free_files: free_bytes / METADATA_BYTES,

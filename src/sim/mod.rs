@@ -20,7 +20,7 @@ use std::sync::Arc;
 use fastrand::Rng;
 
 use crate::code::{Code, Redundancy};
-use crate::fs::cleaner::Urgency;
+use crate::fs::cleaner::Need;
 use crate::fs::{Ino, NewNode, ROOT, Rename, SetAttr};
 use crate::report::{PoolState, Task};
 use crate::{Access, Config, Fs};
@@ -318,7 +318,7 @@ impl Run {
             32.. if self.reshapes => self.reshape(fs)?,
             0..=6 => self.sync(fs)?,
             7 => fs.committer.checkpoint()?,
-            8 => drop(fs.cleaner.clean(Urgency::Full)?),
+            8 => drop(fs.cleaner.clean(Need::Full)?),
             9 => fs.pool.flush()?,
             10 | 11 => fs.pool.remove_retired(),
             12 | 13 => self.harm(),

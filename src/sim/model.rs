@@ -17,7 +17,7 @@ use fastrand::Rng;
 use rustix::fs::{CWD, FallocateFlags, RenameFlags};
 
 use super::Run;
-use crate::fs::cleaner::Urgency;
+use crate::fs::cleaner::Need;
 use crate::fs::{Ino, NewNode, ROOT, Rename, SetAttr};
 use crate::{Access, Fs};
 
@@ -216,7 +216,7 @@ fn operations_agree_with_the_host_through_remounts_cleaning_and_repairs() {
                 );
                 match run.rng.u8(..40) {
                     0..=3 => fs.sync().unwrap(),
-                    4 => drop(fs.cleaner.clean(Urgency::Full).unwrap()),
+                    4 => drop(fs.cleaner.clean(Need::Full).unwrap()),
                     5 => fs.committer.checkpoint().unwrap(),
                     6 => {
                         let name = run.rng.u8(..5).to_string();

@@ -137,8 +137,27 @@ impl Tree {
         self.change(Mapping::new(extent, self.snapshots.newest()).record(ino, None));
     }
 
+    /// Notes a write that will be mapped later, so that the file's blocks count it now. Until
+    /// [`Tree::expect_nothing`], the file may not be punched, shared, snapshotted or committed.
+    pub fn expect(&mut self, ino: Ino, range: Range<u64>) {
+        let mapped = self
+            .mappings(ino, range.clone())
+            .map(|m| m.end() - m.offset);
+        let counted = mapped.sum::<u64>() + self.reserved_in(ino, range.clone());
+        *self.expected.entry(ino).or_default() += range.end - range.start - counted;
+    }
+
+    pub fn expect_nothing(&mut self, ino: Ino) {
+        self.expected.remove(&ino);
+    }
+
+    fn assert_mapped(&self, ino: Ino) {
+        assert!(!self.expected.contains_key(&ino), "a write is not mapped");
+    }
+
     /// Makes a range of a file a hole, for which no space is set aside.
     pub fn punch(&mut self, ino: Ino, range: Range<u64>) {
+        self.assert_mapped(ino);
         let has_data = self.mappings(ino, range.clone()).next().is_some();
         if has_data || self.reserved_in(ino, range.clone()) > 0 {
             self.prepare_range(ino, range.clone());
@@ -160,6 +179,7 @@ impl Tree {
 
     /// Sets space aside for the holes in a range of a file.
     pub fn reserve(&mut self, ino: Ino, range: Range<u64>) {
+        self.assert_mapped(ino);
         for Range { start: offset, end } in self.holes(ino, range) {
             self.change(Record::Reserved { ino, offset, end });
         }
@@ -174,6 +194,7 @@ impl Tree {
         (to, offset): (Ino, u64),
         max_extents: usize,
     ) -> u64 {
+        self.assert_mapped(from);
         let source = self.node(from).expect("the source exists");
         let mut mappings = source.mappings(range.clone());
         let shared: Vec<_> = mappings.by_ref().take(max_extents).collect();
@@ -195,6 +216,7 @@ impl Tree {
 
     /// Takes a snapshot, under a name that is free. `None` if the ids have run out.
     pub fn take_snapshot(&mut self, snapshot: &Snapshot) -> Option<SnapshotId> {
+        assert!(self.expected.is_empty(), "a snapshot has every write");
         assert!(is_valid_name(snapshot.name.as_bytes()));
         assert_eq!(self.snapshots.find(&snapshot.name), None);
         let id = Some(self.snapshots.last_id().next()).filter(|&id| id < SnapshotId::NEVER)?;

@@ -22,7 +22,6 @@ mod extents;
 mod inode;
 mod liveness;
 mod merge;
-#[cfg_attr(not(test), allow(dead_code))]
 mod moves;
 mod node;
 mod past;
@@ -85,6 +84,8 @@ pub struct Tree {
     /// The records since the last commit, but for the attributes of the `touched` inodes.
     log: stored::Log,
     touched: BTreeSet<Ino>,
+    /// The files with writes that are yet to be mapped, and the bytes that those will add to each.
+    expected: BTreeMap<Ino, u64>,
 }
 
 impl Tree {
@@ -160,13 +161,13 @@ impl Tree {
     }
 
     /// The segments whose live bytes have changed since the last call, or since the replay.
-    #[cfg_attr(not(test), allow(dead_code))]
     pub fn take_changed_segments(&mut self) -> BTreeSet<SegmentId> {
         self.liveness.take_changed()
     }
 
     /// What the next commit is to hold.
     pub fn take_changes(&mut self) -> Changes {
+        assert!(self.expected.is_empty(), "a commit has every write");
         for ino in std::mem::take(&mut self.touched) {
             if let Some(inode) = self.inodes.get(&ino) {
                 self.log.push(&stored::inode_record(ino, inode));

@@ -147,7 +147,11 @@ impl<'a> Node<'a> {
     pub fn allocated_bytes(self) -> u64 {
         let reserved = self.tree.reservations.of(self.ino);
         match self.version {
-            Version::Live(inode) => inode.data_bytes() + reserved.map_or(0, |r| r.bytes()),
+            Version::Live(inode) => {
+                inode.data_bytes()
+                    + reserved.map_or(0, |r| r.bytes())
+                    + self.tree.expected.get(&self.ino).unwrap_or(&0)
+            }
             Version::Past(inode) => inode.data_bytes,
             Version::Control(_) => 0,
         }

@@ -5,7 +5,7 @@ use std::os::unix::fs::FileExt;
 use crate::harness::{BY_HAND, PETERSEN, Pool, eventually};
 
 /// A pool with a filesystem of its own for each disk.
-fn on_tmpfs(settings: &str, size: &str) -> Pool {
+pub fn on_tmpfs(settings: &str, size: &str) -> Pool {
     let mut pool = Pool::planned(settings, 10);
     pool.sh(&format!(
         "for d in $(seq 0 9); do mkdir d$d; mount -t tmpfs -o size={size} none d$d; done"

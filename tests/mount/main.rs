@@ -14,4 +14,5 @@ mod programs;
 mod refusals;
 mod repair;
 mod reshape;
+mod scale;
 mod store;

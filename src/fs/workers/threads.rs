@@ -1,11 +1,14 @@
 //! The workers' threads: resting between steps, waking early, and stopping.
 
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::thread::JoinHandle;
 
 use parking_lot::{Condvar, Mutex};
 
 use super::{Next, TICK};
+
+/// Open stripes cannot be written, however much memory they take, so not each write wakes a thread.
+const WAKE_BYTES: u64 = 2 << 20;
 
 #[derive(Default)]
 pub struct Threads {
@@ -13,8 +16,8 @@ pub struct Threads {
     stopped: Mutex<bool>,
     on_stop: Condvar,
     on_stop_or_writes: Condvar,
-    /// Whether writes have piled up since a thread last woke for them.
-    woken: AtomicBool,
+    /// The writes that have piled up since a thread last woke for them.
+    piled_bytes: AtomicU64,
 }
 
 impl Threads {
@@ -24,9 +27,10 @@ impl Threads {
         self.handles.lock().push(thread);
     }
 
-    /// Says that writes are piling up in memory.
-    pub fn wake(&self) {
-        if !self.woken.swap(true, SeqCst) {
+    /// Counts a write that comes while stripes pile up in memory.
+    pub fn note_write(&self, bytes: u64) {
+        let before = self.piled_bytes.fetch_add(bytes, SeqCst);
+        if before < WAKE_BYTES && before + bytes >= WAKE_BYTES {
             let _stopped = self.stopped.lock();
             self.on_stop_or_writes.notify_all();
         }
@@ -38,7 +42,9 @@ impl Threads {
         let alarm = match next {
             _ if *stopped => return false,
             Next::AtOnce => return true,
-            Next::AfterTickOrWrites if self.woken.swap(false, SeqCst) => return true,
+            Next::AfterTickOrWrites if self.piled_bytes.swap(0, SeqCst) >= WAKE_BYTES => {
+                return true;
+            }
             Next::AfterTickOrWrites => &self.on_stop_or_writes,
             Next::AfterTick => &self.on_stop,
         };

@@ -4,60 +4,126 @@ use std::io;
 use std::time::{Duration, Instant};
 
 use super::{Next, Worker};
-use crate::fs::cleaner::Urgency;
+use crate::fs::Fs;
+use crate::fs::cleaner::{Activity, Need};
 use crate::fs::committer::Occasion;
-use crate::fs::{Fs, streams};
 
 const IDLE_AFTER: Duration = Duration::from_secs(2);
 
+/// While programs are at work, one window of a file is put in order in this time.
+const BUSY_ORDER_INTERVAL: Duration = Duration::from_secs(1);
+
+/// How often the cleaner tries again what it could not read.
+const RETRY_INTERVAL: Duration = Duration::from_secs(3600);
+
+/// How long the worker rests after an error.
+const FAILURE_PAUSE: Duration = Duration::from_secs(2);
+
 #[derive(Default)]
 pub struct Tidy {
-    /// The count of changes, and since when it has been that.
-    quiet: Option<(u64, Instant)>,
+    /// What programs have done, and since when they have done no more.
+    quiet: Option<(Work, Instant)>,
     /// The circumstances in which there was last nothing more to tidy.
     tidied: Option<Circumstances>,
+    ordered_at: Option<Instant>,
+    retried_at: Option<Instant>,
+    failed_at: Option<Instant>,
+}
+
+/// Counts what programs do that gives the cleaner work.
+#[derive(Clone, Copy, PartialEq)]
+struct Work {
+    changes: u64,
+    seeking_reads: u64,
 }
 
 #[derive(Clone, Copy, PartialEq)]
 struct Circumstances {
-    changes: u64,
-    is_idle: bool,
+    work: Work,
+    need: Need,
+    activity: Activity,
+    live_bytes: u64,
     segments_with_losses: usize,
+    is_reshaping: bool,
+    /// Whether a repair, a scrub or a reshape runs. Each needs the disks more than a file's order.
+    has_tasks: bool,
 }
 
 impl Worker for Tidy {
     fn step(&mut self, fs: &Fs) -> Next {
         fs.pool.remove_retired();
-        let (changes, now) = (fs.state.read().changes, fs.pool.now());
-        self.quiet.take_if(|quiet| quiet.0 != changes);
-        let (_, since) = *self.quiet.get_or_insert((changes, now));
-        let circumstances = Circumstances {
-            changes,
-            is_idle: now - since >= IDLE_AFTER,
-            segments_with_losses: fs.pool.losses().len(),
-        };
-        if !fs.pool.is_writable() || self.tidied == Some(circumstances) {
+        let now = fs.pool.now();
+        if now - *self.retried_at.get_or_insert(now) >= RETRY_INTERVAL {
+            fs.cleaner.retry_unreadable();
+            (self.retried_at, self.tidied) = (Some(now), None);
+        }
+        let circumstances = self.observe(fs, now);
+        if !fs.pool.is_writable()
+            || self.tidied == Some(circumstances)
+            || self.failed_at.is_some_and(|at| now - at < FAILURE_PAUSE)
+        {
             return Next::AfterTick;
         }
-        let next = tidy(fs, circumstances).ok();
-        self.tidied = (next == Some(Next::AfterTick)).then_some(circumstances);
-        next.unwrap_or(Next::AfterTick)
+        self.tidied = None;
+        match self.tidy(fs, circumstances, now) {
+            Ok(next) => {
+                self.tidied = (next == Next::AfterTick).then_some(circumstances);
+                self.failed_at = None;
+                next
+            }
+            Err(error) => {
+                if self.failed_at.replace(now).is_none() && !fs.pool.is_stopping() {
+                    log::warn!("cleaning failed, and will be tried again: {error}");
+                }
+                Next::AfterTick
+            }
+        }
     }
 }
 
-fn tidy(fs: &Fs, circumstances: Circumstances) -> io::Result<Next> {
-    let budget = fs.budget();
-    let urgency = match circumstances.is_idle || budget.room_bytes() < 2 * budget.segment_bytes() {
-        true => Urgency::Idle,
-        false => Urgency::Busy,
-    };
-    if fs.cleaner.clean(urgency)? && fs.state.read().changes == circumstances.changes {
-        return Ok(Next::AtOnce);
+impl Tidy {
+    fn observe(&mut self, fs: &Fs, now: Instant) -> Circumstances {
+        let state = fs.state.read();
+        let (changes, live_bytes) = (state.changes, state.tree.live_bytes());
+        let seeking_reads = state.fragments().reads();
+        drop(state);
+        let work = Work {
+            changes,
+            seeking_reads,
+        };
+        self.quiet.take_if(|quiet| quiet.0 != work);
+        let activity = match now - self.quiet.get_or_insert((work, now)).1 >= IDLE_AFTER {
+            true => Activity::Idle,
+            false => Activity::Busy,
+        };
+        Circumstances {
+            work,
+            need: Need::of(&fs.budget(), activity),
+            activity,
+            live_bytes,
+            segments_with_losses: fs.pool.losses().len(),
+            is_reshaping: fs.pool.is_reshaping(),
+            has_tasks: !fs.pool.progress().is_empty(),
+        }
     }
-    if circumstances.is_idle {
-        fs.pool.seal_where(|stream, _| streams::is_own(stream));
-        fs.committer.commit(Occasion::Always)?;
-        fs.committer.compact_journal()?;
+
+    /// Files are put in order first: that empties segments, which cleaning would have to copy.
+    fn tidy(&mut self, fs: &Fs, circumstances: Circumstances, now: Instant) -> io::Result<Next> {
+        let is_idle = circumstances.activity == Activity::Idle;
+        let is_turn = is_idle || (self.ordered_at).is_none_or(|at| now - at >= BUSY_ORDER_INTERVAL);
+        if is_turn && !circumstances.has_tasks {
+            self.ordered_at = Some(now);
+            if fs.cleaner.put_in_order(circumstances.activity)? && is_idle {
+                return Ok(Next::AtOnce);
+            }
+        }
+        if fs.cleaner.clean(circumstances.need)? {
+            return Ok(Next::AtOnce);
+        }
+        if is_idle {
+            fs.committer.commit(Occasion::Always)?;
+            fs.committer.compact_journal()?;
+        }
+        Ok(Next::AfterTick)
     }
-    Ok(Next::AfterTick)
 }
