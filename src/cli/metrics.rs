@@ -115,6 +115,11 @@ fn render(pool_id: &str, status: Option<&Status>, daemon: Daemon) -> String {
         of_pool(status.used_bytes),
     );
     metric(
+        "snapshot_bytes",
+        "File data that only snapshots hold.",
+        of_pool(status.snapshot_bytes),
+    );
+    metric(
         "free_bytes",
         "Data that can still be written.",
         of_pool(status.free_bytes),

@@ -7,7 +7,7 @@ use std::io;
 use rustix::io::Errno;
 
 use super::space::METADATA_BYTES;
-use super::{Flags, Fs, Ino, Time, ensure};
+use super::{Caller, Flags, Fs, Ino, Time, ensure};
 use crate::tree::{Inode, Tree, is_frozen};
 
 /// An inode of the live tree, whatever its flags.
@@ -41,6 +41,35 @@ impl Fs {
             state.tree.touch(ino, change);
             Ok(())
         })
+    }
+
+    /// As [`Fs::set_flags`], for the inode's owner. Only root may lock or unlock an inode.
+    pub(crate) fn set_flags_as(
+        &self,
+        caller: &impl Caller,
+        ino: Ino,
+        flags: Flags,
+    ) -> io::Result<()> {
+        let stat = self.stat(ino)?;
+        let differs = |flag| flags.contains(flag) != stat.flags.contains(flag);
+        let locks = differs(Flags::IMMUTABLE) || differs(Flags::APPEND_ONLY);
+        ensure(
+            caller.acts_for(if locks { 0 } else { stat.uid }),
+            Errno::PERM,
+        )?;
+        self.set_flags(ino, flags)
+    }
+
+    /// Fails if a file may not be opened with these flags of `open(2)`, whatever its permissions.
+    pub(crate) fn check_open(&self, ino: Ino, flags: i32) -> io::Result<()> {
+        if flags & libc::O_ACCMODE == libc::O_RDONLY {
+            return Ok(());
+        }
+        let tree = &self.state.read().tree;
+        match flags & libc::O_APPEND {
+            0 => changeable(tree, ino).map(drop),
+            _ => extensible(tree, ino).map(drop),
+        }
     }
 
     /// What a change to these inodes is charged, if it adds nothing to the live tree: nothing,

@@ -3,7 +3,7 @@
 use std::io;
 use std::time::Instant;
 
-use fuser::{Errno, FileAttr, FileType, INodeNo, TimeOrNow};
+use fuser::{Errno, FileAttr, FileType, Generation, INodeNo, StatxAttr, TimeOrNow};
 use parking_lot::Mutex;
 
 use crate::fs::{Stat, Time};
@@ -63,6 +63,18 @@ pub fn attr(stat: &Stat) -> FileAttr {
         // Programs size their buffers by this, and each write is a round trip.
         blksize: 128 << 10,
         flags: 0,
+    }
+}
+
+/// With the inode's number, this is what a file handle holds.
+pub fn generation(stat: &Stat) -> Generation {
+    Generation(stat.generation.into())
+}
+
+pub fn statx(stat: &Stat) -> StatxAttr {
+    StatxAttr {
+        btime: stat.birth_time.map(Into::into),
+        ..attr(stat).into()
     }
 }
 

@@ -11,20 +11,19 @@ use std::sync::{Arc, OnceLock};
 use std::time::SystemTime;
 
 use fuser::{
-    BsdFileFlags, CopyFileRangeFlags, Errno, FileHandle, Filesystem, FopenFlags, Generation,
-    INodeNo, InitFlags, KernelConfig, LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr,
-    ReplyCreate, ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyLseek,
-    ReplyOpen, ReplyStatfs, ReplyWrite, ReplyXattr, Request, TimeOrNow, WriteFlags,
+    BsdFileFlags, CopyFileRangeFlags, Errno, FileHandle, Filesystem, FopenFlags, INodeNo,
+    InitFlags, IoctlFlags, KernelConfig, LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr,
+    ReplyCreate, ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyIoctl,
+    ReplyLseek, ReplyOpen, ReplyStatfs, ReplyStatx, ReplyWrite, ReplyXattr, Request, StatxMask,
+    TimeOrNow, WriteFlags,
 };
 
 use parking_lot::Mutex;
 
-use super::convert::{attr, errno, kind, time};
-use super::server::{Server, TTL};
+use super::convert::{attr, errno, generation, kind, statx, time};
+use super::server::Server;
 use crate::fs::{Fs, NAME_MAX, NewNode, Rename, SetAttr, Stat};
 
-/// Inode numbers are never reused.
-const GENERATION: Generation = Generation(0);
 const MAX_WRITE_BYTES: u32 = 1 << 20;
 const STATFS_UNIT: u32 = 4096;
 
@@ -84,15 +83,15 @@ impl Handlers {
 
     fn entry(&self, reply: ReplyEntry, result: io::Result<Stat>) {
         answer!(reply, result, |stat| {
-            let ttl = self.server().ttl(&stat);
-            reply.entry_with_ttls(&ttl, &TTL, &attr(&stat), GENERATION)
+            let (ttl, name_ttl) = (self.server().ttl(&stat), self.server().name_ttl(&stat));
+            reply.entry_with_ttls(&ttl, &name_ttl, &attr(&stat), generation(&stat))
         });
     }
 
     fn created(&self, reply: ReplyCreate, result: io::Result<Stat>) {
         answer!(reply, result, |stat| {
             let (ttl, flags) = (self.server().ttl(&stat), FopenFlags::FOPEN_KEEP_CACHE);
-            reply.created(&ttl, &attr(&stat), GENERATION, FileHandle(0), flags)
+            reply.created(&ttl, &attr(&stat), generation(&stat), FileHandle(0), flags)
         });
     }
 
@@ -135,6 +134,21 @@ impl Filesystem for Handlers {
     fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
         self.server()
             .stat(ino.0, |server, stat| attributes(server, reply, stat));
+    }
+
+    fn statx(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        _: Option<FileHandle>,
+        _: u32,
+        _: StatxMask,
+        reply: ReplyStatx,
+    ) {
+        self.server().stat(ino.0, |server, stat| {
+            answer!(reply, stat, |stat| reply
+                .statx(&server.ttl(&stat), &statx(&stat)));
+        });
     }
 
     fn setattr(
@@ -293,24 +307,30 @@ impl Filesystem for Handlers {
         new_dir: INodeNo,
         new_name: &OsStr,
         flags: RenameFlags,
-        _: Option<Owner>,
+        owner: Option<Owner>,
         reply: ReplyEmpty,
     ) {
-        let how = match flags.bits() {
+        let how = match flags.bits() & !libc::RENAME_WHITEOUT {
             0 => Rename::Replace,
             libc::RENAME_NOREPLACE => Rename::NoReplace,
             libc::RENAME_EXCHANGE => Rename::Exchange,
             _ => return reply.error(Errno::EINVAL),
         };
-        let rename =
-            |fs: &Fs| fs.rename(dir.0, name.as_bytes(), new_dir.0, new_name.as_bytes(), how);
+        let (from, to) = ((dir.0, name.as_bytes()), (new_dir.0, new_name.as_bytes()));
+        let rename = |fs: &Fs| match (flags.bits() & libc::RENAME_WHITEOUT, owner) {
+            (0, _) => fs.rename(from.0, from.1, to.0, to.1, how),
+            (_, Some(Owner { uid, gid })) => fs.rename_with_whiteout(from, to, how, (uid, gid)),
+            (_, None) => Err(rustix::io::Errno::INVAL.into()),
+        };
         let entries = [(dir, name), (new_dir, new_name)];
         empty(reply, self.server().change_names(&entries, rename));
     }
 
-    /// There are no handles. This answer makes the kernel stop asking, and keep its cache.
-    fn open(&self, _: &Request, _: INodeNo, _: OpenFlags, _: bool, reply: ReplyOpen) {
-        reply.error(Errno::ENOSYS);
+    /// There are no handles. The kernel is not told to stop asking, since it would then let a
+    /// program map a snapshot or an immutable file, and change the pages that others read.
+    fn open(&self, _: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
+        answer!(reply, self.fs().check_open(ino.0, flags.0), |()| reply
+            .opened(FileHandle(0), FopenFlags::FOPEN_KEEP_CACHE));
     }
 
     fn read(
@@ -409,9 +429,9 @@ impl Filesystem for Handlers {
                     INodeNo(stat.ino),
                     offset,
                     OsStr::from_bytes(name),
-                    &self.server().ttl(stat),
+                    &self.server().ttl(stat).min(self.server().name_ttl(stat)),
                     &attr(stat),
-                    GENERATION,
+                    generation(stat),
                 )
             });
         answer!(reply, listed, |()| reply.ok());
@@ -482,6 +502,22 @@ impl Filesystem for Handlers {
     ) {
         let allocate = |fs: &Fs| fs.allocate(ino.0, offset, len, mode);
         empty(reply, self.server().change(ino.0, allocate));
+    }
+
+    fn ioctl(
+        &self,
+        request: &Request,
+        ino: INodeNo,
+        _: FileHandle,
+        _: IoctlFlags,
+        command: u32,
+        input: &[u8],
+        _: u32,
+        reply: ReplyIoctl,
+    ) {
+        let caller = self.server().caller(request);
+        let output = super::ioctl::answer(self.server(), &caller, ino.0, command, input);
+        answer!(reply, output, |output| reply.ioctl(0, &output));
     }
 
     fn lseek(

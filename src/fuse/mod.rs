@@ -15,6 +15,7 @@ mod convert;
 mod device;
 mod gate;
 mod handlers;
+mod ioctl;
 mod options;
 mod pages;
 mod sentinel;

@@ -14,9 +14,12 @@ use super::gate::{Change, Gate, Phase};
 use super::pages::Pages;
 use super::synchrony::Synchrony;
 use crate::fs::{Fs, Ino, SetAttr, Stat};
+use crate::tree::{SNAPSHOTS, is_snapshot_root};
 
-/// Every change comes through the kernel, so what it has cached stays right.
-pub const TTL: Duration = Duration::from_secs(3600);
+/// Every change to a file comes through the kernel, so what it has cached stays right.
+const TTL: Duration = Duration::from_secs(3600);
+/// For the times of `.frfs/snapshots`, which change without the kernel.
+const SHORT_TTL: Duration = Duration::from_secs(1);
 
 /// A request that changes nothing may use `fs` directly. All others go through a method.
 pub struct Server {
@@ -54,6 +57,15 @@ impl Server {
         // The kernel knows no `allow_root`, and serves any user from its caches. Without cached
         // attributes it has to ask before each permission check, and a stranger is refused then.
         match self.users == SessionACL::RootAndOwner || self.pages.may_outdate(stat) {
+            true => Duration::ZERO,
+            false if stat.ino == SNAPSHOTS => SHORT_TTL,
+            false => TTL,
+        }
+    }
+
+    /// How long the kernel may keep the name that led to an inode. Snapshots go without its help.
+    pub fn name_ttl(&self, stat: &Stat) -> Duration {
+        match is_snapshot_root(stat.ino) {
             true => Duration::ZERO,
             false => TTL,
         }

@@ -67,10 +67,13 @@ impl Flags {
     pub const APPEND_ONLY: Flags = Flags(0x20);
     /// `+d`: a note to backup programs, which changes nothing here.
     pub const NO_DUMP: Flags = Flags(0x40);
+    /// `+A`: reading does not change the access time, which holds for every inode here.
+    pub const NO_ATIME: Flags = Flags(0x80);
 
     /// From the bits of `FS_IOC_SETFLAGS`. `None` if they hold any other flag.
     pub fn from_bits(bits: u32) -> Option<Flags> {
-        let known = Flags::IMMUTABLE.0 | Flags::APPEND_ONLY.0 | Flags::NO_DUMP.0;
+        let known =
+            Flags::IMMUTABLE.0 | Flags::APPEND_ONLY.0 | Flags::NO_DUMP.0 | Flags::NO_ATIME.0;
         (bits & !known == 0).then_some(Flags(bits))
     }
 

@@ -42,7 +42,9 @@ use std::ops::Range;
 pub use checkpoint::Cursor;
 pub use extents::{Extent, Run};
 pub use inode::{Attr, Flags, Ino, Inode, Time};
-pub use node::{CONTROL_NAME, Node, in_snapshot, is_frozen, live_number};
+pub use node::{
+    CONTROL_NAME, Node, SNAPSHOTS, in_snapshot, is_frozen, is_snapshot_root, live_number,
+};
 pub use past::Lifetime;
 pub use ranges::Ranges;
 pub use scan::Scan;

@@ -21,7 +21,7 @@ const SNAPSHOTS_NAME: &[u8] = b"snapshots";
 
 /// The two directories take the number 0, which no inode has, of the first two snapshots.
 const CONTROL: Ino = in_snapshot(SnapshotId(1), 0);
-const SNAPSHOTS: Ino = in_snapshot(SnapshotId(2), 0);
+pub const SNAPSHOTS: Ino = in_snapshot(SnapshotId(2), 0);
 
 /// The number that a live inode has in a snapshot.
 pub const fn in_snapshot(id: SnapshotId, ino: Ino) -> Ino {
@@ -43,9 +43,9 @@ pub fn is_frozen(ino: Ino) -> bool {
     split(ino).0 != SnapshotId::NONE
 }
 
-/// Whether an inode changes, or loses its name, when a snapshot is taken or deleted.
-pub fn is_volatile(ino: Ino) -> bool {
-    is_frozen(ino) && split(ino).1 <= ROOT
+/// Whether an inode is the root of a snapshot, whose name goes when the snapshot is deleted.
+pub fn is_snapshot_root(ino: Ino) -> bool {
+    is_frozen(ino) && live_number(ino) == ROOT
 }
 
 #[derive(Clone, Copy)]
@@ -101,7 +101,7 @@ impl<'a> Node<'a> {
             Version::Control(root) => return self.control_attr(root),
         };
         let parent = match attr.parent {
-            _ if is_volatile(self.ino) => SNAPSHOTS,
+            _ if is_snapshot_root(self.ino) => SNAPSHOTS,
             0 => 0,
             parent => self.beside(parent),
         };
@@ -110,9 +110,10 @@ impl<'a> Node<'a> {
 
     fn control_attr(self, root: &Inode) -> Attr {
         let snapshots = &self.tree.snapshots;
-        let (parent, entries) = match self.ino {
-            CONTROL => (ROOT, 1),
-            _ => (CONTROL, snapshots.count() as u32),
+        // One link tells programs that the subdirectories are not counted.
+        let (parent, links) = match self.ino {
+            CONTROL => (ROOT, 3),
+            _ => (CONTROL, 1),
         };
         let newest = snapshots.get(snapshots.newest());
         let time = newest.map_or(root.attr.mtime, |snapshot| snapshot.created);
@@ -121,7 +122,7 @@ impl<'a> Node<'a> {
             gid: root.attr.gid,
             parent,
             birth_nanos: 0,
-            ..Attr::new(libc::S_IFDIR | 0o555, 2 + entries, time)
+            ..Attr::new(libc::S_IFDIR | 0o555, links, time)
         }
     }
 

@@ -15,4 +15,5 @@ mod refusals;
 mod repair;
 mod reshape;
 mod scale;
+mod snapshots;
 mod store;

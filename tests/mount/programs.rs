@@ -15,7 +15,7 @@ fn pjdfstest_passes() {
 }
 
 /// fsx leaks mappings, and slows down with each, so a soak is many runs with seeds of their own.
-fn fsx(seed: u32) -> String {
+pub fn fsx(seed: u32) -> String {
     let runs = std::env::var("FRFS_FSX_RUNS").unwrap_or("1".into());
     let operations = std::env::var("FRFS_FSX_OPERATIONS").unwrap_or("1500".into());
     format!(
