@@ -70,8 +70,14 @@ pub struct ErrorCounts {
 pub struct DiskStatus {
     /// Where the disk is, or is expected.
     pub path: String,
-    /// Its place in the layout, if that is known.
+    /// Its place in the code. A disk that is leaving has none, nor has any disk of a spread pool.
     pub slot: Option<usize>,
+    /// The zone that the config puts it in.
+    pub zone: Option<String>,
+    /// Whether it answers far more slowly than the others.
+    pub slow: bool,
+    /// Whether its shares are on their way to other disks, after which the pool lets it go.
+    pub leaving: bool,
     /// What was found there.
     pub state: DiskState,
     /// Why it is not online.
@@ -139,6 +145,43 @@ pub struct SnapshotInfo {
     pub scheduled: bool,
 }
 
+/// A scrub that will go on from where it stopped.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct PausedScrub {
+    /// The data that it has verified.
+    pub done_bytes: u64,
+    /// The data in all.
+    pub total_bytes: u64,
+    /// Whether a mounted pool goes on with it by itself, since only an unmount stopped it.
+    pub resumes_unasked: bool,
+}
+
+/// Which state of a pool is given when its journal has lost commits.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum SavedState {
+    /// The state just before the first commit that is lost.
+    Earlier,
+    /// One that is pieced together from all records that can be read. The pool never was in it.
+    Pieced,
+}
+
+/// What a journal has lost, and which state was saved all the same.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct JournalDamage {
+    /// The state that was saved.
+    pub state: SavedState,
+    /// The commits before the first that cannot be decoded.
+    pub commits_before: u64,
+    /// The commits, or runs of commits, that cannot be decoded.
+    pub commits_damaged: u64,
+    /// The commits after the first of those that can be decoded.
+    pub commits_after: u64,
+}
+
 /// The state of a pool and of each disk.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
@@ -150,10 +193,19 @@ pub struct Status {
     pub state: PoolState,
     /// The further disk losses that are proven safe now.
     pub tolerates: usize,
+    /// The same of whole zones, if the config names any.
+    pub tolerates_zones: Option<usize>,
     /// The spec of the code that new writes use.
     pub code: String,
     /// The data packets in each of its stripes.
     pub data_packets: usize,
+    /// Whether each segment chooses its own disks.
+    pub spread: bool,
+    /// For a spread pool: whether the others can take the shares of the disks that are lost or, if
+    /// none is, of the largest.
+    pub room_to_rebuild: Option<bool>,
+    /// How much less data would make that so. `None` also if the other disks are too few.
+    pub rebuild_lacks_bytes: Option<u64>,
     /// Whether the disks that are present may be written: they decode, and are a majority or forced.
     pub writable: bool,
     /// Whether so many disks are absent that they could hold a newer history.
@@ -172,9 +224,11 @@ pub struct Status {
     pub reshape: Option<ReshapeStatus>,
     /// The jobs that are running.
     pub progress: Vec<Progress>,
+    /// The scrub that has begun and is not running.
+    pub paused_scrub: Option<PausedScrub>,
     /// The last scrub.
     pub last_scrub: Option<LastScrub>,
-    /// Files in which a repair or scrub has found unrecoverable bytes since the pool was opened.
+    /// Files in which a repair or scrub has found unrecoverable bytes.
     pub lost_files: Vec<String>,
 }
 
@@ -221,6 +275,8 @@ pub struct ReshapeReport {
     pub after: Shape,
     /// The data and metadata to rewrite, before coding.
     pub bytes_to_move: u64,
+    /// The shares to copy from disk to disk, as they are stored.
+    pub bytes_to_copy: u64,
     /// The directories that become disks.
     pub joining: Vec<String>,
     /// The disks that are emptied, and are safe to remove once the reshape has finished.

@@ -14,7 +14,7 @@ use super::pool::Pool;
 use super::{Exit, absolute, printable, show, size};
 use crate::config::physical;
 use crate::fs::{Ino, ROOT, Stat, Time};
-use crate::report::path_text;
+use crate::report::{JournalDamage, SavedState, path_text};
 use crate::{Error, Fs, Result};
 
 const CHUNK_BYTES: u64 = 4 << 20;
@@ -28,6 +28,9 @@ pub struct Args {
     /// Copy the files of this snapshot, and not the present ones
     #[arg(long, value_name = "NAME")]
     snapshot: Option<String>,
+    /// If the journal is damaged, use all of it that can be read, not only what precedes the damage
+    #[arg(long)]
+    salvage: bool,
     /// The disks that are left, in any order
     #[arg(required = true, value_name = "DISK")]
     disks: Vec<PathBuf>,
@@ -41,6 +44,7 @@ struct Report {
     lost_files: Vec<String>,
     /// What the target would not take, with the reason.
     failed: Vec<String>,
+    journal_damage: Option<JournalDamage>,
 }
 
 struct Extraction {
@@ -71,7 +75,18 @@ pub fn run(args: &Args, json: bool) -> Result<Exit> {
         )));
     }
     let timeout = crate::pool::Settings::default().disk_timeout;
-    let fs = Pool::open(&args.disks, timeout, || Fs::open_disks(&args.disks))?.unmounted()?;
+    let wanted = if args.salvage {
+        SavedState::Pieced
+    } else {
+        SavedState::Earlier
+    };
+    let damage = std::cell::Cell::new(None);
+    let open = || {
+        let (fs, found) = Fs::open_damaged(&args.disks, wanted)?;
+        damage.set(found);
+        Ok(fs)
+    };
+    let fs = Pool::open(&args.disks, timeout, open)?.unmounted()?;
     let root = (args.snapshot.as_deref()).map_or(Ok(ROOT), |name| fs.snapshot_root(name))?;
     std::fs::create_dir_all(to).map_err(|e| Error::Failed(format!("cannot create {to:?}: {e}")))?;
     let (stats, bar) = (fs.stats(), super::progress::bar().with_message("extract"));
@@ -81,7 +96,10 @@ pub fn run(args: &Args, json: bool) -> Result<Exit> {
         bar,
         to: place,
         placed: BTreeMap::new(),
-        report: Report::default(),
+        report: Report {
+            journal_damage: damage.get(),
+            ..Report::default()
+        },
     };
     extraction.copy_tree(root);
     extraction.bar.finish_and_clear();
@@ -95,7 +113,10 @@ pub fn run(args: &Args, json: bool) -> Result<Exit> {
             .failed
             .iter()
             .map(|why| format!("\nnot saved: {}", printable(why)));
-        let troubles: String = lost.chain(failed).collect();
+        let troubles: String = lost
+            .chain(failed)
+            .chain(report.journal_damage.map(describe))
+            .collect();
         format!(
             "Saved {} files, {}.{troubles}",
             report.files,
@@ -103,11 +124,37 @@ pub fn run(args: &Args, json: bool) -> Result<Exit> {
         )
     });
     Ok(
-        match (report.lost_files.is_empty(), report.failed.is_empty()) {
+        match (
+            report.lost_files.is_empty() && report.journal_damage.is_none(),
+            report.failed.is_empty(),
+        ) {
             (false, _) => Exit::Lost,
             (true, false) => Exit::Failed,
             (true, true) => Exit::Done,
         },
+    )
+}
+
+fn describe(damage: JournalDamage) -> String {
+    let (before, damaged, after) = (
+        damage.commits_before,
+        damage.commits_damaged,
+        damage.commits_after,
+    );
+    let state = match damage.state {
+        SavedState::Earlier => {
+            "The files are as they all were just before that commit, and later changes are missing. \
+             `--salvage` uses what can be read of the later commits too."
+        }
+        SavedState::Pieced => {
+            "The files are pieced together from all that can be read, and the pool never was in this \
+             state. A file may be missing, be out of date, have zeros or older bytes in places, or be \
+             in lost+found. Check the files before you rely on them."
+        }
+    };
+    format!(
+        "\nThis is not the pool's last state. Its journal has {before} sound commits and then one that \
+         cannot be decoded ({damaged} damaged in all, and {after} sound after the first).\n{state}"
     )
 }
 

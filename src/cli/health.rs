@@ -33,6 +33,18 @@ pub struct RepairArgs {
     force: bool,
 }
 
+#[derive(clap::Args)]
+pub struct ScrubArgs {
+    #[command(flatten)]
+    target: Args,
+    /// Pause the running scrub, until this command is given again without the flag
+    #[arg(long, conflicts_with_all = ["cancel", "json"])]
+    pause: bool,
+    /// Give the running or paused scrub up
+    #[arg(long, conflicts_with = "json")]
+    cancel: bool,
+}
+
 pub fn exit_of(status: &Status) -> Exit {
     match status.state {
         PoolState::Healthy => Exit::Done,
@@ -51,23 +63,38 @@ pub fn status(args: &StatusArgs, json: bool) -> Result<Exit> {
 }
 
 pub fn repair(args: &RepairArgs, json: bool) -> Result<Exit> {
-    repair_and_report(
-        Pool::reach(&args.target.pool, Access::ReadWrite)?,
-        args.force,
-        json,
-    )
+    let pool = Pool::reach(&args.target.pool, Access::ReadWrite)?;
+    report_repair(pool, Request::Repair { force: args.force }, json)
 }
 
-pub fn repair_and_report(pool: Pool, force: bool, json: bool) -> Result<Exit> {
-    let (report, status) = pool.finish(Request::Repair { force })?;
+/// Makes a request that repairs, and shows its report.
+pub fn report_repair(pool: Pool, request: Request, json: bool) -> Result<Exit> {
+    let (report, status) = pool.finish(request)?;
     show(json, &report, |report| {
         describe_repair(report) + &describe(&status)
     });
     Ok(exit_of(&status))
 }
 
-pub fn scrub(args: &Args, json: bool) -> Result<Exit> {
-    let (report, status) = Pool::reach(&args.pool, Access::ReadWrite)?.finish(Request::Scrub)?;
+pub fn scrub(args: &ScrubArgs, json: bool) -> Result<Exit> {
+    let pool = Pool::reach(&args.target.pool, Access::ReadWrite)?;
+    if args.pause || args.cancel {
+        let (request, done) = match args.pause {
+            true => (
+                Request::PauseScrub,
+                "The scrub is paused; `frfs scrub` goes on with it.",
+            ),
+            false => (Request::CancelScrub, "The scrub is cancelled."),
+        };
+        let (found, _): (bool, _) = pool.finish(request)?;
+        super::say(if found {
+            done
+        } else {
+            "No scrub has been begun."
+        });
+        return Ok(Exit::Done);
+    }
+    let (report, status) = pool.finish(Request::Scrub)?;
     show(json, &report, |report: &ScrubReport| {
         let (read, found, fixed) = (
             size(report.bytes_read),
@@ -114,6 +141,31 @@ fn next_step(status: &Status) -> Option<&'static str> {
         PoolState::Healthy if status.reshape.is_some() && status.progress.is_empty() => {
             "mount the pool, or run `frfs reshape` again, to finish the reshape"
         }
+        PoolState::Healthy if status.disks.iter().any(|disk| disk.leaving) => {
+            match status.progress.is_empty() {
+                true => "run `frfs repair`, to finish copying the disk that is being replaced",
+                false => return None,
+            }
+        }
+        PoolState::Healthy if any(DiskState::Blank) => {
+            "run `frfs repair`, to take the blank disk back in"
+        }
+        PoolState::Healthy
+            if status
+                .disks
+                .iter()
+                .any(|disk| disk.state != DiskState::Online) =>
+        {
+            "the disks that are not online hold nothing now: bring them back, or `frfs remove` them"
+        }
+        PoolState::Healthy if status.disks.iter().any(|disk| disk.slow) => {
+            "check the slow disk's drive and cable, or give it another with `frfs replace`"
+        }
+        PoolState::Healthy
+            if status.snapshot_bytes > 0 && status.free_bytes < status.used_bytes / 100 =>
+        {
+            "the pool is full: delete files, or snapshots (`frfs snapshot list`)"
+        }
         PoolState::Healthy => return None,
         _ if status.needs_force => {
             "the absent disks may hold a newer history: bring them back, or run `frfs repair --force`"
@@ -121,6 +173,12 @@ fn next_step(status: &Status) -> Option<&'static str> {
         PoolState::Repairing => "wait for the repair",
         _ if any(DiskState::Blank) || any(DiskState::Stale) => {
             "run `frfs repair`; a mounted pool with auto_repair does so by itself"
+        }
+        _ if status.room_to_rebuild == Some(true) => {
+            "bring back the disks that are not online, or run `frfs repair` to rebuild them in free space"
+        }
+        _ if status.rebuild_lacks_bytes.is_some() => {
+            "there is too little room to rebuild: bring back the disks that are not online, delete files, or `frfs add` a disk"
         }
         _ => "give each disk that is not online its drive back, or another with `frfs replace`",
     })
@@ -143,13 +201,45 @@ pub fn describe(status: &Status) -> String {
                 ", too few disks to write"
             }
         ),
-        format!("  safe: any {} more disks may be lost", status.tolerates),
+        format!(
+            "  safe: any {} more disks may be lost{}",
+            status.tolerates,
+            (status.tolerates_zones).map_or(String::new(), |zones| format!(
+                ", or any {zones} whole zones"
+            ))
+        ),
         format!(
             " space: {} used, {} free",
             size(status.used_bytes),
             size(status.free_bytes)
         ),
     ];
+    lines.extend((status.snapshot_bytes > 0).then(|| {
+        format!(
+            "        snapshots alone hold {}",
+            size(status.snapshot_bytes)
+        )
+    }));
+    lines.extend(
+        status
+            .room_to_rebuild
+            .map(|room| match (room, status.rebuild_lacks_bytes) {
+                (true, _) => "  room: enough to rebuild a lost disk".into(),
+                (false, Some(bytes)) => {
+                    format!("  room: {} too little to rebuild a lost disk", size(bytes))
+                }
+                (false, None) => "  room: too few disks to rebuild a lost one on the others".into(),
+            }),
+    );
+    lines.extend(status.paused_scrub.map(|scrub| {
+        let until = if scrub.resumes_unasked {
+            "the pool is mounted"
+        } else {
+            "`frfs scrub` is run"
+        };
+        let (done, total) = (size(scrub.done_bytes), size(scrub.total_bytes));
+        format!(" scrub: {done} of {total} done, and paused until {until}")
+    }));
     lines.extend(status.reshape.iter().map(|reshape| {
         let (code, left) = (printable(&reshape.from_code), size(reshape.remaining_bytes));
         format!(
@@ -181,20 +271,28 @@ pub fn describe(status: &Status) -> String {
             .map(|path| format!("  lost: {}", printable(path))),
     );
     lines.extend(next_step(status).map(|step| format!("  next: {step}")));
-    lines.push("\n  STATE          USED       FREE  READ WRITE CKSUM  DISK".into());
+    lines.push("\n  STATE          USED       FREE  FULL  READ WRITE CKSUM  DISK".into());
     for (at, disk) in status.disks.iter().chain(&status.spares).enumerate() {
         if at == status.disks.len() {
             lines.push("\n  SPARES".into());
         }
         let (used, free, errors) = (size(disk.used_bytes), size(disk.free_bytes), disk.errors);
-        let detail = disk
-            .detail
-            .as_deref()
-            .or((disk.slot.is_none() && status.reshape.is_some()).then_some("it is being emptied"))
-            .map(|detail| format!(": {detail}"))
-            .unwrap_or_default();
+        let notes = [
+            disk.zone.as_ref().map(|zone| format!("zone {zone}")),
+            disk.detail.clone(),
+            disk.slow.then(|| "it is slow".into()),
+            disk.leaving.then(|| "it is leaving the pool".into()),
+        ];
+        let notes: Vec<_> = notes.into_iter().flatten().collect();
+        let detail = if notes.is_empty() {
+            String::new()
+        } else {
+            format!(": {}", notes.join("; "))
+        };
+        let full = 100.0 * disk.used_bytes as f64
+            / (disk.used_bytes.saturating_add(disk.free_bytes)).max(1) as f64;
         lines.push(format!(
-            "  {:<8} {used:>10} {free:>10} {:>5} {:>5} {:>5}  {}",
+            "  {:<8} {used:>10} {free:>10} {full:>4.0}% {:>5} {:>5} {:>5}  {}",
             disk.state,
             errors.read,
             errors.write,

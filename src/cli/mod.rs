@@ -2,6 +2,7 @@
 
 mod analyze;
 mod demo;
+mod disks;
 mod draw;
 mod extract;
 mod health;
@@ -27,6 +28,7 @@ use std::process::ExitCode;
 use clap::{CommandFactory, Parser, Subcommand};
 use serde::Serialize;
 
+use crate::config::physical;
 use crate::{Error, Result};
 
 /// The exit codes, which scripts rely on.
@@ -65,8 +67,12 @@ enum Command {
     /// Rebuild now whatever is missing, and wait
     Repair(health::RepairArgs),
     /// Verify every copy of every block, and mend the bad ones
-    Scrub(health::Args),
-    /// Move a disk's slot to a new directory, rebuild it there, and update the config
+    Scrub(health::ScrubArgs),
+    /// Add disks, spread the pool over them, and update the config
+    Add(disks::AddArgs),
+    /// Move a disk's shares to the other disks, and update the config
+    Remove(disks::RemoveArgs),
+    /// Copy a disk's shares to a new directory, which takes its place, and update the config
     Replace(replace::Args),
     /// Change the code or the disks of a pool, and wait until its data has moved
     Reshape(reshape::Args),
@@ -117,6 +123,19 @@ fn absolute(path: &Path) -> Result<PathBuf> {
     Ok(absolute.components().collect())
 }
 
+/// A directory as the config spells it, which is how the pool knows its disks.
+fn as_listed(config: &crate::Config, given: &Path) -> Result<PathBuf> {
+    let given = absolute(given)?;
+    let (place, mut listed) = (
+        physical(&given),
+        config.disks.iter().chain(&config.settings.spares),
+    );
+    Ok(listed
+        .find(|disk| physical(disk) == place)
+        .cloned()
+        .unwrap_or(given))
+}
+
 fn size(bytes: u64) -> String {
     bytesize::ByteSize(bytes).to_string()
 }
@@ -137,6 +156,8 @@ fn dispatch(command: Command, json: bool) -> Result<Exit> {
         Command::Status(args) => health::status(&args, json),
         Command::Repair(args) => health::repair(&args, json),
         Command::Scrub(args) => health::scrub(&args, json),
+        Command::Add(args) => disks::add(&args, json),
+        Command::Remove(args) => disks::remove(&args, json),
         Command::Replace(args) => replace::run(&args, json),
         Command::Reshape(args) => reshape::run(&args, json),
         Command::Snapshot(action) => snapshot::run(action, json),

@@ -66,7 +66,7 @@ pub fn mount(args: &Args) -> Result<Exit> {
             pool => break pool.unmounted()?,
         }
     };
-    let status = fs.status();
+    let status = fs.known_status();
     if status.state != PoolState::Healthy {
         let read_only = if status.writable || args.force {
             ""

@@ -107,6 +107,17 @@ impl Pool {
         }
     }
 
+    /// The path of the config of the pool that was reached by `given`.
+    pub fn config_path(&self, given: &Path) -> Result<PathBuf> {
+        match self {
+            Pool::Mounted(mount) if given.is_dir() => {
+                let reshaped: Option<PathBuf> = self.ask(Request::NewConfig)?;
+                Ok(reshaped.unwrap_or(Options::config_of(&mount.source)))
+            }
+            _ => Ok(given.to_owned()),
+        }
+    }
+
     /// Fails if a directory that is to be a disk lies in the pool's own mount.
     pub fn check_outside<'a>(&self, disks: impl IntoIterator<Item = &'a PathBuf>) -> Result<()> {
         let Pool::Mounted(mount) = self else {

@@ -1,12 +1,11 @@
 //! `replace`.
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use super::pool::Pool;
-use super::{Exit, absolute, health};
-use crate::config::{self, physical};
+use super::{Exit, as_listed, health};
+use crate::config;
 use crate::control::Request;
-use crate::fuse::Options;
 use crate::report::{Status, path_text};
 use crate::{Access, Config, Error, Result};
 
@@ -22,27 +21,12 @@ pub struct Args {
 
 pub fn run(args: &Args, json: bool) -> Result<Exit> {
     let pool = Pool::reach(&args.pool, Access::ReadWrite)?;
-    let path = match &pool {
-        Pool::Mounted(mount) if args.pool.is_dir() => {
-            let reshaped: Option<PathBuf> = pool.ask(Request::NewConfig)?;
-            reshaped.unwrap_or(Options::config_of(&mount.source))
-        }
-        _ => args.pool.clone(),
-    };
+    let path = pool.config_path(&args.pool)?;
     let config = Config::load(&path)?;
-    // The pool knows its disks as the config spells them.
-    let as_listed = |given: &Path| {
-        let (given, mut listed) = (
-            absolute(given)?,
-            config.disks.iter().chain(&config.settings.spares),
-        );
-        let place = physical(&given);
-        Ok(listed
-            .find(|disk| physical(disk) == place)
-            .cloned()
-            .unwrap_or(given))
-    };
-    let (old, new): (PathBuf, PathBuf) = (as_listed(&args.old)?, as_listed(&args.new)?);
+    let (old, new) = (
+        as_listed(&config, &args.old)?,
+        as_listed(&config, &args.new)?,
+    );
     let status: Status = pool.ask(Request::Status)?;
     // A disk that a spare has taken over from is a spare itself, though the config calls it a disk.
     let spares = status
@@ -69,5 +53,5 @@ pub fn run(args: &Args, json: bool) -> Result<Exit> {
         Error::Failed(format!("{new:?} is now the disk, but {path:?} cannot be written ({error}); put it in `disks` by hand"))
     })?;
     log::info!("the config {path:?} now lists {new:?}");
-    health::repair_and_report(pool, false, json)
+    health::report_repair(pool, Request::Repair { force: false }, json)
 }

@@ -48,9 +48,7 @@ pub fn run(args: &Args, json: bool) -> Result<Exit> {
     let name = printable(&path_text(&config));
     let report: ReshapeReport = pool.ask(Request::Reshape { config, dry_run })?;
     if dry_run {
-        show(json, &report, |report| {
-            describe(report, "leaves") + "\nIt fits. Nothing was changed."
-        });
+        show(json, &report, describe_plan);
         return Ok(Exit::Done);
     }
     let ((), status) = pool.finish(Request::FinishReshape)?;
@@ -59,6 +57,10 @@ pub fn run(args: &Args, json: bool) -> Result<Exit> {
             + &format!("\nThe pool's config is now {name}: use it to mount the pool, in fstab too.")
     });
     Ok(health::exit_of(&status))
+}
+
+pub fn describe_plan(report: &ReshapeReport) -> String {
+    describe(report, "leaves") + "\nIt fits. Nothing was changed."
 }
 
 fn describe(report: &ReshapeReport, fate: &str) -> String {
@@ -76,7 +78,8 @@ fn describe(report: &ReshapeReport, fate: &str) -> String {
         + &row("losses survived", |shape| shape.tolerates.to_string())
         + &row("size", |shape| size(shape.total_bytes))
         + &row("free", |shape| size(shape.free_bytes))
-        + &format!("\nData to move: {}\n", size(report.bytes_to_move));
+        + &format!("\nData to move: {}\n", size(report.bytes_to_move))
+        + &format!("Shares to copy: {}\n", size(report.bytes_to_copy));
     for (paths, verb) in [(&report.joining, "joins"), (&report.leaving, fate)] {
         text.extend(
             paths

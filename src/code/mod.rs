@@ -16,7 +16,6 @@ mod offers;
 mod placement;
 mod repair;
 mod scheme;
-#[allow(dead_code)]
 mod spread;
 mod svg;
 
@@ -30,7 +29,6 @@ pub use placement::Placement;
 pub use repair::{Transfer, plan_repair};
 pub use scheme::{Code, Redundancy};
 pub(crate) use scheme::{DEFAULT_TOLERANCE, MAX_POOL_DISKS};
-#[allow(unused_imports)]
 pub(crate) use spread::{Drive, Rules, Seater, journal_code, zones_survived};
 pub use svg::draw;
 pub(crate) use svg::draw_with_notes;

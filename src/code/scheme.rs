@@ -159,7 +159,7 @@ impl Code {
     }
 
     /// The slots of each local group, ascending.
-    pub(super) fn local_groups(&self) -> Vec<Vec<usize>> {
+    pub(crate) fn local_groups(&self) -> Vec<Vec<usize>> {
         let mut groups = vec![Vec::new(); self.group_of.iter().max().map_or(0, |last| last + 1)];
         for (slot, &group) in self.group_of.iter().enumerate() {
             groups[group].push(slot);

@@ -15,7 +15,6 @@ use crate::pool::path_matches;
 pub struct Rewritten {
     file: tempfile::NamedTempFile,
     path: PathBuf,
-    config: Config,
 }
 
 /// The config at `path`, with the directory `new` in the place of `old`. A spare that becomes a
@@ -49,9 +48,8 @@ pub fn with_disk(path: &Path, old: &Path, new: &Path) -> Result<Rewritten> {
 
 /// The config at `path`, spread, and with the directories `added` among its disks. A directory
 /// that `disks` matches already is not listed again, and a spare is taken off its list.
-#[allow(dead_code)]
 pub fn with_disks_added(path: &Path, added: &[PathBuf]) -> Result<Rewritten> {
-    let mut rewritten = rewrite(path, |draft| {
+    rewrite(path, |draft| {
         draft.turn_on("spread");
         for disk in added {
             // A directory may not exist yet, so patterns are compared with it as text.
@@ -62,20 +60,11 @@ pub fn with_disks_added(path: &Path, added: &[PathBuf]) -> Result<Rewritten> {
             }
         }
         Ok(())
-    })?;
-    let config = &mut rewritten.config;
-    for disk in added {
-        if !config.disks.contains(disk) {
-            config.disks.push(disk.clone());
-        }
-    }
-    config.check().map_err(in_file(path))?;
-    Ok(rewritten)
+    })
 }
 
 /// The config at `path`, without the directory `disk`. A pattern that still finds the directory
 /// is written out.
-#[allow(dead_code)]
 pub fn without_disk(path: &Path, disk: &Path) -> Result<Rewritten> {
     rewrite(path, |draft| {
         draft.drop_path("disks", disk)?;
@@ -91,7 +80,7 @@ fn rewrite(path: &Path, edit: impl FnOnce(&mut Draft) -> Parsed<()>) -> Result<R
         edit(&mut draft).map(|()| draft.document.to_string())
     };
     let text = edited().map_err(in_file(path))?;
-    let config = Config::parse(&text, path)?;
+    Config::parse(&text, path)?;
     let write = || {
         let path = path.canonicalize()?;
         let mut file = tempfile::NamedTempFile::new_in(path.parent().unwrap_or(&path))?;
@@ -101,16 +90,15 @@ fn rewrite(path: &Path, edit: impl FnOnce(&mut Draft) -> Parsed<()>) -> Result<R
         file.as_file().set_permissions(metadata.permissions())?;
         file.write_all(text.as_bytes())?;
         file.as_file().sync_all()?;
-        Ok(Rewritten { file, path, config })
+        Ok(Rewritten { file, path })
     };
     write().map_err(|error: io::Error| in_file(path)(format!("it cannot be rewritten: {error}")))
 }
 
 impl Rewritten {
-    /// What the file will say once it is saved.
-    #[allow(dead_code)]
-    pub fn config(&self) -> &Config {
-        &self.config
+    /// Where the new text can be read until it is saved.
+    pub fn draft_path(&self) -> &Path {
+        self.file.path()
     }
 
     pub fn save(self) -> io::Result<()> {

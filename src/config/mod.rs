@@ -20,7 +20,6 @@ pub use crate::pool::{Settings, Zone};
 use crate::{Error, Result};
 use disks::Listed;
 pub(crate) use disks::{physical, physical_all, within};
-#[allow(unused_imports)]
 pub(crate) use edit::{Rewritten, with_disk, with_disks_added, without_disk};
 pub use schedule::Schedule;
 
@@ -39,6 +38,7 @@ const KEYS: &[&str] = &[
     "repair_delay",
     "disk_timeout",
     "repair_rate",
+    "segment_size",
     "on_event",
     "snapshots",
 ];
@@ -79,6 +79,7 @@ struct Keys {
     repair_delay: Option<String>,
     disk_timeout: Option<String>,
     repair_rate: Option<String>,
+    segment_size: Option<String>,
     on_event: Option<String>,
     #[serde(default)]
     snapshots: Schedule,
@@ -137,6 +138,7 @@ impl Keys {
             repair_delay: duration("repair_delay", &self.repair_delay, default.repair_delay)?,
             disk_timeout: self.disk_timeout()?,
             repair_rate: self.repair_rate.as_deref().map(rate).transpose()?,
+            segment_size: self.segment_size.as_deref().map(segment_size).transpose()?,
             spares,
             spare_delay: duration("spare_delay", &self.spare_delay, default.spare_delay)?,
             spread: self.spread,
@@ -159,6 +161,11 @@ fn rate(text: &str) -> Parsed<u64> {
         .parse::<bytesize::ByteSize>();
     size.map(|size| size.0)
         .map_err(|_| format!("repair_rate = {text:?} is not a rate, such as \"50MB\""))
+}
+
+fn segment_size(text: &str) -> Parsed<u64> {
+    (text.trim().parse::<bytesize::ByteSize>().map(|size| size.0))
+        .map_err(|_| format!("segment_size = {text:?} is not a size, such as \"64MiB\""))
 }
 
 fn in_file(path: &Path) -> impl Fn(String) -> Error {
@@ -192,6 +199,9 @@ impl Config {
         }
         if settings.disk_timeout < Duration::from_millis(100) {
             return Err("disk_timeout must be at least \"100ms\"".into());
+        }
+        if (settings.segment_size).is_some_and(|size| !(1 << 10..=1 << 30).contains(&size)) {
+            return Err("segment_size must be from \"1KiB\" to \"1GiB\"".into());
         }
         if settings.repair_rate.is_some_and(|rate| rate < 1000) {
             return Err("repair_rate must be at least \"1kB\"".into());

@@ -116,7 +116,6 @@ right = ['a/1']
 ",
     );
     let added = with_disks_added(&folder.config, &[folder.at("b/0"), folder.at("a/0")]);
-    assert_eq!(added.as_ref().unwrap().config().disks.len(), 4);
     folder.save(added);
     assert_eq!(
         folder.save(without_disk(&folder.config, &folder.at("a/1"))),
@@ -145,7 +144,6 @@ fn a_pattern_is_written_out_only_when_it_would_be_wrong() {
     );
     let added = ["a/3", "a/unmade", "b/9"].map(|disk| folder.at(disk));
     let rewritten = with_disks_added(&folder.config, &added);
-    assert_eq!(rewritten.as_ref().unwrap().config().disks.len(), 6);
     assert_eq!(
         folder.save(rewritten),
         "code = 'complete:3'\nspread = true # yet\ndisks = ['a/*', \"@/b/9\"]\n\

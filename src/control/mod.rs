@@ -29,6 +29,8 @@ pub enum Request {
         force: bool,
     },
     Scrub,
+    PauseScrub,
+    CancelScrub,
     Replace {
         old: PathBuf,
         new: PathBuf,
@@ -39,6 +41,14 @@ pub enum Request {
         dry_run: bool,
     },
     FinishReshape,
+    /// Begins to add or remove disks, with the settings of this config, or only plans it.
+    ChangeDisks {
+        change: crate::fs::DiskChange,
+        config: PathBuf,
+        dry_run: bool,
+    },
+    /// Repairs, and then lets go of the disks that are leaving. The answer is the repair's.
+    FinishDisks,
     /// The config that was last given to a reshape, or else the one that was mounted.
     NewConfig,
     Locate {
@@ -110,6 +120,20 @@ pub fn execute(fs: &Fs, request: Request) -> Result<Value> {
             .map_err(|e| Error::Failed(format!("cannot commit: {e}")))?
             .into()),
         Request::Scrub => serde_json::to_value(fs.scrub()?),
+        Request::PauseScrub => Ok(fs.pause_scrub()?.into()),
+        Request::CancelScrub => Ok(fs.cancel_scrub()?.into()),
+        Request::ChangeDisks {
+            change,
+            config,
+            dry_run,
+        } => serde_json::to_value(match dry_run {
+            true => fs.plan_disk_change(&change, &Config::load(&config)?)?,
+            false => fs.begin_disk_change(&change, &Config::load(&config)?)?,
+        }),
+        Request::FinishDisks => {
+            let report = fs.repair(false)?;
+            serde_json::to_value(fs.finish_reshape().map(|()| report)?)
+        }
         Request::Replace { old, new } => Ok(fs.replace(&old, &new)?.into()),
         Request::Locate { ino, offset } => {
             let runs = fs.locate(ino, offset, LOCATE_RUNS);

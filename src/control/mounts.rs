@@ -1,13 +1,12 @@
 //! The kernel's table of frfs mounts, which can be read even when a daemon is dead.
 
-use std::ffi::OsString;
-use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use rustix::mount::UnmountFlags;
 use serde::{Deserialize, Serialize};
 
+use crate::disk::unescape;
 use crate::fuse::device_at;
 use crate::{Error, Result};
 
@@ -20,20 +19,6 @@ pub struct Mount {
     pub point: PathBuf,
     pub source: PathBuf,
     pub owner: u32,
-}
-
-/// Undoes the table's octal escapes.
-fn unescape(mut field: &[u8]) -> PathBuf {
-    let mut bytes = Vec::new();
-    while let [first, rest @ ..] = field {
-        let octal = rest
-            .get(..3)
-            .and_then(|digits| u8::from_str_radix(str::from_utf8(digits).ok()?, 8).ok());
-        let escaped = octal.filter(|_| *first == b'\\');
-        bytes.push(escaped.unwrap_or(*first));
-        field = &rest[if escaped.is_some() { 3 } else { 0 }..];
-    }
-    OsString::from_vec(bytes).into()
 }
 
 /// Names this process's mount namespace.

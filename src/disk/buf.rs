@@ -9,13 +9,13 @@ use std::sync::Arc;
 use memmap2::{Advice, MmapMut, MmapRaw};
 use parking_lot::Mutex;
 
-use super::BLOCK_BYTES;
+use crate::format::block::BLOCK_BYTES;
 
 /// Large buffers come in multiples of this, so that one often fits the next request. It is more
 /// than a thread keeps for its quick reads, which would hold a slab for good.
 const LARGE_BYTES: usize = 128 << 10;
 const SLAB_BYTES: usize = 8 << 20;
-const RECYCLE_LIMIT_BYTES: usize = 64 << 20;
+const RECYCLE_LIMIT_BYTES: usize = 96 << 20;
 
 static STOCK: Mutex<Stock> = Mutex::new(Stock::EMPTY);
 
@@ -126,6 +126,13 @@ impl Buf {
         let (content, padding) = buf.split_at_mut(bytes.len());
         content.copy_from_slice(bytes);
         padding.fill(0);
+        buf
+    }
+
+    /// A buffer of `len` bytes that begins with the first `kept` of this one.
+    pub fn resized(&self, kept: usize, len: usize) -> Buf {
+        let mut buf = Buf::scratch(len);
+        buf[..kept].copy_from_slice(&self[..kept]);
         buf
     }
 

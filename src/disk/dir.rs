@@ -7,18 +7,24 @@
 use std::collections::HashSet;
 use std::fs::{DirBuilder, File};
 use std::io::{self, IoSlice};
+use std::ops::ControlFlow;
 use std::os::fd::OwnedFd;
 use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
-
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant, SystemTime};
 
 use parking_lot::Mutex;
-use rustix::fs::{self as sys, AtFlags, FlockOperation, Mode, OFlags, StatxFlags};
+use rustix::fs::{self as sys, AtFlags, FlockOperation, Mode, OFlags};
 use rustix::io::Errno;
 
-use super::{BLOCK_BYTES, Machine, Space, Store, Writer, names, ring};
+use super::{Lock, Machine, Open, Space, Store, Visit, Writer, mounts};
+use crate::format::block::BLOCK_BYTES;
+use crate::format::manifest::Mounting;
+use crate::format::names;
+
+/// A directory of more files is not listed by [`Store::check`], which commits wait for.
+const MAX_CHECKED_FILES: usize = 1024;
 
 const MAX_READERS: usize = 32;
 const READER_IDLE: Duration = Duration::from_secs(2);
@@ -33,8 +39,8 @@ const LOCAL_FILESYSTEMS: [u32; 4] = [0xef53, 0x5846_5342, 0x9123_683e, 0xf2f5_20
 pub struct Host;
 
 impl Machine for Host {
-    fn open(&self, path: &Path, create: bool) -> io::Result<Arc<dyn Store>> {
-        if create {
+    fn open(&self, path: &Path, how: Open) -> io::Result<Arc<dyn Store>> {
+        if how == Open::Create {
             make_private_directory(path)?;
         }
         let flags = OFlags::RDONLY | OFlags::DIRECTORY | OFlags::CLOEXEC;
@@ -45,19 +51,15 @@ impl Machine for Host {
             identity: (metadata.dev(), metadata.ino()),
             is_local: sys::fstatfs(&dir)
                 .is_ok_and(|fs| LOCAL_FILESYSTEMS.contains(&(fs.f_type as u32))),
-
+            space_id: OnceLock::new(),
             dir,
             readers: Mutex::default(),
             seen: Mutex::default(),
         }))
     }
 
-    fn mount_point(&self, path: &Path) -> io::Result<PathBuf> {
-        let (existing, _) = resolve(path)?;
-        let mount = mount_id(&existing)?;
-        let same_mount = |dir: &&Path| mount_id(dir).is_ok_and(|id| id == mount);
-        let top = existing.ancestors().take_while(same_mount).last();
-        Ok(top.unwrap_or(&existing).to_owned())
+    fn mounting(&self, path: &Path) -> io::Result<Mounting> {
+        mounts::mounting(path)
     }
 
     fn random(&self) -> u64 {
@@ -75,33 +77,8 @@ impl Machine for Host {
     }
 }
 
-/// Splits a path into its longest part that exists, made canonical, and the rest. Dangling
-/// symbolic links are followed, since they say where a disk that was removed belongs.
-pub fn resolve(path: &Path) -> io::Result<(PathBuf, PathBuf)> {
-    match path.canonicalize() {
-        Err(error) if error.kind() == io::ErrorKind::NotFound => {
-            let (Some(parent), Some(name)) = (path.parent(), path.file_name()) else {
-                return Err(error);
-            };
-            if let Ok(target) = path.read_link() {
-                return resolve(&parent.join(target));
-            }
-            resolve(parent).map(|(existing, rest)| (existing, rest.join(name)))
-        }
-        other => Ok((other?, PathBuf::new())),
-    }
-}
-
-/// Tells mounts apart: bind mounts too, on kernels that report mount ids.
-fn mount_id(path: &Path) -> io::Result<u64> {
-    match sys::statx(sys::CWD, path, AtFlags::empty(), StatxFlags::MNT_ID) {
-        Ok(stat) if stat.stx_mask & StatxFlags::MNT_ID.bits() != 0 => Ok(stat.stx_mnt_id),
-        _ => Ok(path.metadata()?.dev()),
-    }
-}
-
 fn make_private_directory(path: &Path) -> io::Result<()> {
-    let (mut dir, rest) = resolve(path)?;
+    let (mut dir, rest) = mounts::resolve(path)?;
     for name in &rest {
         let parent = File::open(&dir)?;
         dir.push(name);
@@ -117,8 +94,9 @@ struct Dir {
     path: PathBuf,
     identity: (u64, u64),
     dir: File,
+    #[cfg_attr(not(target_pointer_width = "64"), expect(dead_code))]
     is_local: bool,
-
+    space_id: OnceLock<u64>,
     /// Files open for reading, least recently used first. No lock here is held across I/O.
     readers: Mutex<Vec<Reader>>,
     seen: Mutex<Seen>,
@@ -133,14 +111,38 @@ struct Reader {
 /// What [`Store::check`] compares the directory with.
 #[derive(Default)]
 struct Seen {
-    /// Our files that should exist.
-    names: HashSet<String>,
+    /// Our files that should exist, once the directory has been listed and while they are few.
+    names: Option<HashSet<String>>,
+    has_label: bool,
+    /// Counts the files that we have created and removed.
+    changes: u64,
     /// A modification time at which they all did, and since when it has been that.
     modified: Option<(SystemTime, Instant)>,
     /// Whether they did so late enough that any later change gets another time.
     settled: bool,
-    /// Keeps the listing of a large directory to a small part of the time.
+    /// Keeps the listing to a small part of the time.
     next_listing: Option<Instant>,
+    /// For a large directory: whether `modified` has changed since the last listing began.
+    unlisted: bool,
+}
+
+impl Seen {
+    fn add(&mut self, name: &str) {
+        self.changes += 1;
+        self.has_label |= name == names::LABEL;
+        if let Some(names) = &mut self.names {
+            names.insert(name.to_owned());
+        }
+        self.names.take_if(|names| names.len() > MAX_CHECKED_FILES);
+    }
+
+    fn remove(&mut self, name: &str) {
+        self.changes += 1;
+        self.has_label &= name != names::LABEL;
+        if let Some(names) = &mut self.names {
+            names.remove(name);
+        }
+    }
 }
 
 fn vanished(what: &str) -> io::Error {
@@ -192,40 +194,61 @@ impl Dir {
         drop(closing);
     }
 
-    fn entries(&self) -> io::Result<Vec<String>> {
+    /// Visits the directory's names. Returns whether `visit` took them all.
+    fn entries(&self, visit: Visit) -> io::Result<bool> {
         let listing = self.open(".", OFlags::RDONLY | OFlags::DIRECTORY, OFlags::NOATIME)?;
-        let mut names = Vec::new();
         for entry in sys::Dir::new(listing)? {
-            let name = entry?.file_name().to_string_lossy().into_owned();
-            if !matches!(name.as_str(), "." | ".." | "lost+found") {
-                names.push(name);
+            let entry = entry?;
+            let name = entry.file_name().to_string_lossy();
+            if !matches!(&*name, "." | ".." | "lost+found") && visit(&name).is_break() {
+                return Ok(false);
             }
         }
-        Ok(names)
+        Ok(true)
     }
 
     /// Fails if one of our files is gone, though we did not remove it.
     fn check_files(&self) -> io::Result<()> {
-        let present: HashSet<_> = self.entries()?.into_iter().collect();
-        let unlisted: Vec<_> = {
-            let seen = self.seen.lock();
-            seen.names.difference(&present).cloned().collect()
-        };
-        // Those that we created or removed during the listing are in order.
-        for name in unlisted {
-            if self.len(&name).is_err() && self.seen.lock().names.contains(&name) {
-                return Err(vanished(&name));
+        let (mut unlisted, mut count) = (self.seen.lock().names.clone().unwrap_or_default(), 0);
+        let whole = self.entries(&mut |name| {
+            unlisted.remove(name);
+            count += 1;
+            match count > 2 * MAX_CHECKED_FILES {
+                true => ControlFlow::Break(()),
+                false => ControlFlow::Continue(()),
             }
+        })?;
+        if !whole {
+            self.seen.lock().names = None;
         }
-        Ok(())
+        // Those that we removed during the listing are in order.
+        let expected = |name: &str| (self.seen.lock().names.iter()).any(|all| all.contains(name));
+        match (unlisted.iter()).find(|name| whole && self.len(name).is_err() && expected(name)) {
+            Some(name) => Err(vanished(name)),
+            None => Ok(()),
+        }
+    }
+
+    /// All that can be checked of a large directory without listing it.
+    fn check_label(&self, modified: SystemTime, now: Instant) -> io::Result<()> {
+        let mut seen = self.seen.lock();
+        if seen.modified.is_none_or(|(before, _)| before != modified) {
+            (seen.modified, seen.unlisted) = (Some((modified, now)), true);
+        }
+        let has_label = seen.has_label;
+        drop(seen);
+        match has_label.then(|| self.len(names::LABEL)) {
+            Some(Err(_)) if self.seen.lock().has_label => Err(vanished(names::LABEL)),
+            _ => Ok(()),
+        }
     }
 }
 
 impl Store for Dir {
-    fn lock(&self, exclusive: bool) -> io::Result<()> {
-        let operation = match exclusive {
-            true => FlockOperation::NonBlockingLockExclusive,
-            false => FlockOperation::NonBlockingLockShared,
+    fn lock(&self, lock: Lock) -> io::Result<()> {
+        let operation = match lock {
+            Lock::Exclusive => FlockOperation::NonBlockingLockExclusive,
+            Lock::Shared => FlockOperation::NonBlockingLockShared,
         };
         match sys::flock(&self.dir, operation) {
             Err(Errno::WOULDBLOCK) => Err(Errno::WOULDBLOCK.into()),
@@ -238,15 +261,33 @@ impl Store for Dir {
         let _ = sys::flock(&self.dir, FlockOperation::Unlock);
     }
 
-    fn list(&self) -> io::Result<Vec<String>> {
-        let entries = self.entries()?;
-        let ours = entries.iter().filter(|n| n.starts_with(names::PREFIX));
-        self.seen.lock().names.extend(ours.cloned());
-        Ok(entries)
+    fn list(&self, visit: Visit) -> io::Result<()> {
+        let changes = {
+            let mut seen = self.seen.lock();
+            seen.unlisted = false;
+            seen.changes
+        };
+        let mut ours = HashSet::new();
+        let whole = self.entries(&mut |name| {
+            if name.starts_with(names::PREFIX) && ours.len() <= MAX_CHECKED_FILES {
+                ours.insert(name.to_owned());
+            }
+            visit(name)
+        })?;
+        let mut seen = self.seen.lock();
+        // A listing during which we changed the directory may have names that we have removed.
+        if whole && ours.len() <= MAX_CHECKED_FILES && seen.changes == changes {
+            seen.names.get_or_insert(ours);
+        }
+        Ok(())
     }
 
     fn len(&self, name: &str) -> io::Result<u64> {
-        Ok(sys::statat(&self.dir, name, AtFlags::SYMLINK_NOFOLLOW)?.st_size as u64)
+        let len = sys::statat(&self.dir, name, AtFlags::SYMLINK_NOFOLLOW)?.st_size as u64;
+        if name == names::LABEL {
+            self.seen.lock().has_label = true;
+        }
+        Ok(len)
     }
 
     fn read(&self, name: &str, offset: u64, buf: &mut [u8]) -> io::Result<usize> {
@@ -262,37 +303,50 @@ impl Store for Dir {
         Ok(done)
     }
 
-    fn read_quickly(&self, name: &str, offset: u64, len: usize, take: &mut dyn FnMut(&[u8])) {
-        if let Some(file) = self.is_local.then(|| self.open_reader(name)).flatten() {
-            ring::read(file, offset, len, take);
+    #[cfg(target_pointer_width = "64")]
+    fn read_quickly(
+        &self,
+        name: &str,
+        offset: u64,
+        len: usize,
+        take: &mut dyn FnMut(&[u8]),
+    ) -> super::Quick {
+        match self.is_local.then(|| self.open_reader(name)).flatten() {
+            Some(file) => super::ring::read(file, offset, len, take),
+            None => super::Quick::Unavailable,
         }
     }
 
-    fn writer(&self, name: &str, create: bool) -> io::Result<Box<dyn Writer>> {
+    fn writer(&self, name: &str, how: Open) -> io::Result<Box<dyn Writer>> {
         let mut flags = OFlags::WRONLY;
-        if create {
+        if how == Open::Create {
             // A new file would make a running `rm -rf` fail.
             self.check()?;
             flags |= OFlags::CREATE;
         }
         let file = File::from(self.open(name, flags, OFlags::DIRECT)?);
-        if create {
-            self.seen.lock().names.insert(name.to_owned());
+        if how == Open::Create {
+            self.seen.lock().add(name);
         }
         Ok(Box::new(OpenFile(file)))
     }
 
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {
-        self.seen.lock().names.remove(from);
+        self.seen.lock().remove(from);
         sys::renameat(&self.dir, from, &self.dir, to)?;
-        self.seen.lock().names.insert(to.to_owned());
+        let mut seen = self.seen.lock();
+        seen.remove(from);
+        seen.add(to);
         Ok(())
     }
 
     fn remove(&self, name: &str) -> io::Result<()> {
-        self.seen.lock().names.remove(name);
+        self.seen.lock().remove(name);
         self.close_readers(|reader| reader.name == name);
-        match sys::unlinkat(&self.dir, name, AtFlags::empty()) {
+        let removed = sys::unlinkat(&self.dir, name, AtFlags::empty());
+        // A listing may have begun since the name was first taken off.
+        self.seen.lock().remove(name);
+        match removed {
             Err(Errno::NOENT) => Ok(()),
             other => Ok(other?),
         }
@@ -311,6 +365,10 @@ impl Store for Dir {
         }
         let modified = metadata.modified()?;
         let seen = self.seen.lock();
+        let Some(count) = seen.names.as_ref().map(HashSet::len) else {
+            drop(seen);
+            return self.check_label(modified, now);
+        };
         let since = seen.modified.filter(|seen| seen.0 == modified);
         let too_soon = seen.next_listing.is_some_and(|next| now < next);
         if too_soon || (since.is_some() && seen.settled) {
@@ -322,15 +380,21 @@ impl Store for Dir {
         let mut seen = self.seen.lock();
         seen.modified = Some((modified, since));
         seen.settled = now.duration_since(since) > TIMESTAMP_GRAIN;
-        seen.next_listing = Some(now + Duration::from_micros(10) * seen.names.len() as u32);
+        seen.next_listing = Some(now + Duration::from_micros(10) * count as u32);
         Ok(())
+    }
+
+    fn needs_listing(&self) -> bool {
+        let seen = self.seen.lock();
+        seen.names.is_none() && seen.unlisted
     }
 
     fn space(&self) -> io::Result<Space> {
         let stat = sys::fstatvfs(&self.dir)?;
         let counts_files = stat.f_files != 0;
         Ok(Space {
-            filesystem: self.identity.0,
+            filesystem: *(self.space_id)
+                .get_or_init(|| mounts::space_id(&self.path).unwrap_or(self.identity.0)),
             free_bytes: stat.f_bavail.saturating_mul(stat.f_frsize),
             free_files: if counts_files {
                 stat.f_favail

@@ -2,12 +2,18 @@
 
 use std::io;
 use std::path::Path;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
+use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use super::label::ErrorRecord;
-use super::{Pending, Pulse, Site, Store, is_full};
+use super::speed::{Speed, Timed};
+use super::{Class, Latency, Machine, Pending, Pulse, Quick, Site, Store, is_full};
+use crate::format::manifest::ErrorRecord;
+
+/// A disk that takes longer than this gains nothing from a read that skips its queue.
+const QUICK_LATENCY: Duration = Duration::from_millis(3);
 
 /// Why a disk is no longer written.
 #[derive(Clone, Debug, PartialEq)]
@@ -27,6 +33,9 @@ pub struct Disk {
     /// `None` only while the disk is dropped.
     store: Option<Arc<dyn Store>>,
     fault: OnceLock<Fault>,
+    speed: Arc<Speed>,
+    /// Whether it answers far more slowly than the other disks of its pool.
+    slow: AtomicBool,
     /// Errors that the manifest does not count yet.
     errors: Mutex<ErrorRecord>,
 }
@@ -39,10 +48,13 @@ pub struct Job<T> {
 }
 
 impl Disk {
-    pub fn new(site: Arc<Site>, store: Arc<dyn Store>) -> Arc<Disk> {
+    pub fn new(machine: Arc<dyn Machine>, site: Arc<Site>, store: Arc<dyn Store>) -> Arc<Disk> {
+        let speed = Speed::new(machine);
         Arc::new(Disk {
             site,
-            store: Some(store),
+            store: Some(Arc::new(Timed(store, speed.clone()))),
+            speed,
+            slow: AtomicBool::new(false),
             fault: OnceLock::new(),
             errors: Mutex::default(),
         })
@@ -54,6 +66,29 @@ impl Disk {
 
     pub fn is_hung(&self) -> bool {
         self.site.is_hung()
+    }
+
+    pub fn latency(&self) -> Latency {
+        self.speed.latency()
+    }
+
+    /// About how long a new small request of `class` would take.
+    pub fn expected_wait(&self, class: Class) -> Duration {
+        let each = self.latency().transfer.max(Duration::from_millis(1));
+        each * (1 + self.site.backlog(class) as u32)
+    }
+
+    pub fn is_slow(&self) -> bool {
+        self.slow.load(Relaxed)
+    }
+
+    pub fn set_slow(&self, slow: bool) {
+        self.slow.store(slow, Relaxed);
+    }
+
+    /// As [`Store::needs_listing`].
+    pub fn needs_listing(&self) -> bool {
+        self.store.iter().any(|store| store.needs_listing())
     }
 
     pub fn fault(&self) -> Option<&Fault> {
@@ -88,30 +123,42 @@ impl Disk {
     /// is still the best source for its other blocks.
     pub fn read<T: Send + 'static>(
         self: &Arc<Self>,
+        class: Class,
         job: impl FnOnce(&dyn Store, &Pulse) -> io::Result<T> + Send + 'static,
     ) -> Job<T> {
         let store = self.store.clone().expect("the disk is open");
         Job {
             disk: self.clone(),
-            pending: self.site.submit(move |pulse| job(&*store, pulse)),
+            pending: self.site.submit(class, move |pulse| job(&*store, pulse)),
             writes: false,
         }
     }
 
     /// As [`Store::read_quickly`], on the caller's thread.
-    pub fn read_quickly(&self, name: &str, offset: u64, len: usize, take: &mut dyn FnMut(&[u8])) {
-        if let Some(store) = self.store.as_ref().filter(|_| self.fault().is_none()) {
-            store.read_quickly(name, offset, len, take);
+    pub fn read_quickly(
+        &self,
+        name: &str,
+        at: u64,
+        len: usize,
+        take: &mut dyn FnMut(&[u8]),
+    ) -> Quick {
+        match &self.store {
+            Some(store) if self.fault().is_none() && self.latency().transfer < QUICK_LATENCY => {
+                self.site.note_program();
+                store.read_quickly(name, at, len, take)
+            }
+            _ => Quick::Unavailable,
         }
     }
 
     /// Starts a job that writes. Any error but a full filesystem faults the disk.
     pub fn write<T: Send + 'static>(
         self: &Arc<Self>,
+        class: Class,
         job: impl FnOnce(&dyn Store, &Pulse) -> io::Result<T> + Send + 'static,
     ) -> Job<T> {
         let faulted = self.fault().is_some();
-        let mut job = self.read(move |store, pulse| match faulted {
+        let mut job = self.read(class, move |store, pulse| match faulted {
             true => Err(io::Error::other("the disk is out of use")),
             false => job(store, pulse),
         });
@@ -121,7 +168,7 @@ impl Disk {
 
     /// Gives up the directory's lock, and waits for that.
     pub fn unlock(self: &Arc<Self>) {
-        let job = self.read(|store, _| {
+        let job = self.read(Class::Commit, |store, _| {
             store.unlock();
             Ok(())
         });
@@ -134,13 +181,14 @@ impl Drop for Disk {
     fn drop(&mut self) {
         // Closing a file can hang like any other call.
         let store = self.store.take();
-        self.site.spawn(move || drop(store));
+        self.site.spawn(Class::Commit, move || drop(store));
     }
 }
 
 impl<T> Job<T> {
-    pub fn wait(self) -> io::Result<T> {
-        let result = self.pending.wait();
+    /// As [`Pending::poll`].
+    pub fn poll(&mut self) -> Option<io::Result<T>> {
+        let result = self.pending.poll()?;
         if let Err(error) = &result
             && !is_full(error)
         {
@@ -156,6 +204,20 @@ impl<T> Job<T> {
                 self.disk.fail_with(error);
             }
         }
-        result
+        Some(result)
+    }
+
+    /// As [`Pending::pause`].
+    pub fn pause(&self, at_most: Duration) {
+        self.pending.pause(at_most);
+    }
+
+    pub fn wait(mut self) -> io::Result<T> {
+        loop {
+            match self.poll() {
+                Some(result) => return result,
+                None => self.pause(Duration::MAX),
+            }
+        }
     }
 }

@@ -1,4 +1,4 @@
-//! One backing directory: the traits that hide it, its label, and its health.
+//! One backing directory: the traits that hide it, its queue, its label, and its health.
 //!
 //! [`Machine`], [`Store`] and [`Writer`] are all that frfs asks of storage. Their durability
 //! rules are the weakest that a POSIX filesystem gives, and the simulator holds frfs to them.
@@ -7,39 +7,72 @@ mod buf;
 mod dir;
 mod handle;
 pub mod label;
-pub mod names;
+mod mounts;
+#[cfg(target_pointer_width = "64")]
 mod ring;
 mod site;
+mod speed;
 
 use std::io;
-use std::path::{Path, PathBuf};
+use std::ops::ControlFlow;
+use std::path::Path;
 use std::sync::Arc;
 use std::time::Instant;
 
-pub use buf::Buf;
-pub use dir::{Host, resolve};
-pub use handle::{Disk, Fault, Job};
-pub use site::{Pending, Pulse, Site};
+use crate::format::manifest::Mounting;
 
-/// The unit of all disk I/O. Offsets, lengths and buffer addresses are multiples of it.
-pub const BLOCK_BYTES: usize = 4096;
+pub use buf::Buf;
+pub use dir::Host;
+pub use handle::{Disk, Fault, Job};
+pub use mounts::{resolve, unescape};
+pub use site::{Class, Pending, Pulse, Site};
+pub use speed::Latency;
 
 /// The most that [`Store::read_quickly`] reads.
 pub const QUICK_READ_BYTES: usize = 64 << 10;
 
+/// What opening a file or a directory does if there is none.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Open {
+    /// It fails.
+    Existing,
+    Create,
+}
+
+/// Who else may have a directory locked.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Lock {
+    /// Other readers.
+    Shared,
+    Exclusive,
+}
+
+/// How [`Store::read_quickly`] ended.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Quick {
+    Read,
+    /// The bytes cannot be had at once.
+    Unavailable,
+    /// The device gave an error.
+    Failed,
+}
+
+/// Takes the names of a directory, one at a time.
+pub type Visit<'a> = &'a mut dyn FnMut(&str) -> ControlFlow<()>;
+
 /// The world outside the process.
 pub trait Machine: Send + Sync {
-    /// Opens the directory at `path`. With `create`, it is first made, durably and private.
-    fn open(&self, path: &Path, create: bool) -> io::Result<Arc<dyn Store>>;
+    /// Opens the directory at `path`. One that is created is durable and private.
+    fn open(&self, path: &Path, how: Open) -> io::Result<Arc<dyn Store>>;
 
-    /// The mount point of the filesystem that holds `path`, or would hold it if it were created.
-    fn mount_point(&self, path: &Path) -> io::Result<PathBuf>;
+    /// The mount that holds `path`, or would hold it if it were created.
+    fn mounting(&self, path: &Path) -> io::Result<Mounting>;
+
+    /// The time, for all delays and intervals.
+    fn now(&self) -> Instant;
 
     /// A number that no other pool, disk or term will draw.
     fn random(&self) -> u64;
-
-    /// The present, on a clock that never goes back.
-    fn now(&self) -> Instant;
 
     /// Whether disks work on threads of their own. Without, every run is repeatable.
     fn threaded(&self) -> bool;
@@ -51,13 +84,13 @@ pub trait Machine: Send + Sync {
 /// on its own, until [`Store::sync_dir`] returns.
 pub trait Store: Send + Sync {
     /// Takes the directory's lock, or fails with `WouldBlock`.
-    fn lock(&self, exclusive: bool) -> io::Result<()>;
+    fn lock(&self, lock: Lock) -> io::Result<()>;
 
     /// Gives the lock up.
     fn unlock(&self);
 
-    /// The names in the directory, without `lost+found`.
-    fn list(&self) -> io::Result<Vec<String>>;
+    /// Visits the names in the directory, without `lost+found`, until `visit` has had enough.
+    fn list(&self, visit: Visit) -> io::Result<()>;
 
     /// A file's length.
     fn len(&self, name: &str) -> io::Result<u64>;
@@ -67,10 +100,18 @@ pub trait Store: Send + Sync {
 
     /// Shows `take` exactly `len` bytes, if they can be had at once. Unlike all other calls, this
     /// one returns even if the disk hangs.
-    fn read_quickly(&self, _name: &str, _offset: u64, _len: usize, _take: &mut dyn FnMut(&[u8])) {}
+    fn read_quickly(
+        &self,
+        _name: &str,
+        _offset: u64,
+        _len: usize,
+        _take: &mut dyn FnMut(&[u8]),
+    ) -> Quick {
+        Quick::Unavailable
+    }
 
-    /// Opens a file for writing. If it does not exist, it is created or the call fails.
-    fn writer(&self, name: &str, create: bool) -> io::Result<Box<dyn Writer>>;
+    /// Opens a file for writing.
+    fn writer(&self, name: &str, how: Open) -> io::Result<Box<dyn Writer>>;
 
     /// Renames a file, replacing any other of that name.
     fn rename(&self, from: &str, to: &str) -> io::Result<()>;
@@ -81,9 +122,13 @@ pub trait Store: Send + Sync {
     /// Makes the directory's entries durable.
     fn sync_dir(&self) -> io::Result<()>;
 
-    /// Fails with `NotFound` if the path no longer leads here, or someone has removed files.
-    /// Reads nothing from the device while nothing changes.
+    /// Fails with `NotFound` if the path no longer leads here, or someone has removed the label,
+    /// or any file of a small directory. Reads nothing from the device while nothing changes.
     fn check(&self) -> io::Result<()>;
+
+    /// Whether the directory is too large for [`Store::check`] to miss a file, and was seen to
+    /// have changed since it was last listed.
+    fn needs_listing(&self) -> bool;
 
     /// The free space of the filesystem.
     fn space(&self) -> io::Result<Space>;

@@ -4,14 +4,13 @@
 
 use std::cell::RefCell;
 use std::fs::File;
-
 use std::os::fd::AsRawFd;
 use std::sync::Arc;
 use std::time::Duration;
 
 use io_uring::{IoUring, opcode, types};
 
-use super::{Buf, QUICK_READ_BYTES};
+use super::{Buf, QUICK_READ_BYTES, Quick};
 
 /// A read that takes longer is left to the disk's threads, which know what a timeout means.
 const PATIENCE: Duration = Duration::from_millis(100);
@@ -30,8 +29,19 @@ thread_local! {
 }
 
 /// Reads `len` bytes and shows them to `take`, or gives up.
-pub fn read(file: Arc<File>, offset: u64, len: usize, take: &mut dyn FnMut(&[u8])) {
-    RING.with_borrow_mut(|ring| ring.as_mut()?.read(file, offset, len).map(take));
+pub fn read(file: Arc<File>, offset: u64, len: usize, take: &mut dyn FnMut(&[u8])) -> Quick {
+    let read = |ring: &mut Option<Ring>| {
+        let ring = ring.as_mut()?;
+        match ring.read(file, offset, len)? {
+            result if result == -libc::EIO => Some(Quick::Failed),
+            result if result == len as i32 => {
+                take(&ring.buf[..len]);
+                Some(Quick::Read)
+            }
+            _ => None,
+        }
+    };
+    RING.with_borrow_mut(read).unwrap_or(Quick::Unavailable)
 }
 
 impl Ring {
@@ -60,7 +70,8 @@ impl Ring {
         Some(result)
     }
 
-    fn read(&mut self, file: Arc<File>, offset: u64, len: usize) -> Option<&[u8]> {
+    /// Reads into `buf`, and returns the kernel's result if it comes in time.
+    fn read(&mut self, file: Arc<File>, offset: u64, len: usize) -> Option<i32> {
         if self.in_flight.is_some() {
             self.reap(Duration::ZERO)?;
         }
@@ -70,7 +81,7 @@ impl Ring {
         // open, until `reap` has seen the completion.
         unsafe { self.uring.submission().push(&entry.offset(offset).build()) }.ok()?;
         self.in_flight = Some(file);
-        (self.reap(PATIENCE)? == len as i32).then(|| &self.buf[..len])
+        self.reap(PATIENCE)
     }
 }
 

@@ -2,6 +2,7 @@
 
 use std::io;
 use std::path::Path;
+use std::sync::atomic::Ordering::Relaxed;
 
 use super::data::file;
 use super::{Fs, Ino};
@@ -11,12 +12,21 @@ use crate::report::{Codeword, PoolState, Progress, RepairReport, ScrubReport, St
 impl Fs {
     /// The pool's id, as in [`Status::pool_id`].
     pub fn id(&self) -> String {
-        self.pool.id.to_string()
+        self.pool.id().to_string()
     }
 
-    /// Looks at the disks, and reports. With a hung disk this can take `disk_timeout`.
+    /// Looks at the disks, and reports. With a hung disk this can take `disk_timeout`. Before
+    /// [`Fs::start`] it also compares all their files with the pool, as the background would.
     pub fn status(&self) -> Status {
         self.pool.look();
+        if !self.started.load(Relaxed) {
+            self.pool.survey();
+        }
+        self.known_status()
+    }
+
+    /// The status as of the last look at the disks.
+    pub(crate) fn known_status(&self) -> Status {
         self.complete(self.pool.status())
     }
 
@@ -43,18 +53,22 @@ impl Fs {
 
     /// Rebuilds now all that can be. `force` goes on even if absent disks may hold a newer history.
     pub fn repair(&self, force: bool) -> Result<RepairReport> {
-        let mut report = self.pool.repair(force, std::time::Duration::ZERO)?;
+        if force {
+            self.pool.force();
+        }
+        let mut report = self.pool.repair(std::time::Duration::ZERO)?;
         report.lost_files = self.lost_files();
         Ok(report)
     }
 
     /// Makes the empty directory `new` the disk that is at `old`, a path of the config. The
-    /// caller puts it in the config; a repair fills it.
+    /// caller puts it in the config; a repair fills it. Until then the old disk counts.
     pub fn replace(&self, old: &Path, new: &Path) -> Result<()> {
         self.pool.replace(old, new)
     }
 
     /// Verifies every copy of every block and mends the bad ones, and checks the tree's extents.
+    /// A scrub that was paused or cut short goes on from where it was.
     pub fn scrub(&self) -> Result<ScrubReport> {
         // Puts recent writes on the disks too. Without that there is still all the rest to verify.
         let _ = self.sync();
@@ -66,6 +80,16 @@ impl Fs {
         report.errors_found += dangling.len() as u64;
         report.lost_files = [self.lost_files(), dangling].concat();
         Ok(report)
+    }
+
+    /// Pauses the scrub until [`Fs::scrub`] is called again. Returns whether there was one.
+    pub fn pause_scrub(&self) -> Result<bool> {
+        self.pool.pause_scrub()
+    }
+
+    /// Gives the scrub up, so that the next starts afresh. Returns whether there was one.
+    pub fn cancel_scrub(&self) -> Result<bool> {
+        self.pool.cancel_scrub()
     }
 
     /// Where a file's bytes are: up to `limit` runs, from `offset`.

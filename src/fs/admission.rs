@@ -50,7 +50,7 @@ impl Fs {
             } else if !relieved && budget.has_too_many_records() {
                 drop(state);
                 // A deletion goes ahead regardless: it may be what lets the next commit succeed.
-                self.sync()
+                (self.committer.commit(Occasion::IfChanged))
                     .or_else(|error| if bytes > 0 { Err(error) } else { Ok(()) })?;
                 relieved = true;
             } else {

@@ -136,8 +136,12 @@ impl Committer {
         assert!(progress.durable <= changes, "the count of changes fell");
         progress.durable = changes;
         if let Some(Checkpoint::Ending) = progress.checkpoint {
-            progress.checkpoint = None;
-            self.pool.end_checkpoint()?;
+            // The pool may have segments left to restate, which the next commits carry.
+            let ended = self.pool.end_checkpoint();
+            if !matches!(ended, Ok(false)) {
+                progress.checkpoint = None;
+            }
+            ended?;
         }
         Ok(())
     }

@@ -75,7 +75,9 @@ impl Fs {
         let file = file(&state.tree, ino)?;
         let range = clipped(file, offset, len as u64);
         state.note_read(ino, range.clone());
-        let (len, sources) = (range.end - offset, self.sources(file, range)?);
+        let (len, sources) = (range.end - offset, self.sources(file, range.clone())?);
+        let first = sources.first().map(|(extent, _)| extent.address);
+        let ahead = self.readers.note(ino, file, range, first, self.pool.now());
         drop(state);
         buffer.resize(buffer.len().max(len as usize), 0);
         let bytes = &mut buffer[..len as usize];
@@ -88,7 +90,11 @@ impl Fs {
             (rest, at) = (after, extent.end());
         }
         rest.fill(0);
-        self.pool.read(requests).map_err(errno)?;
+        let meanwhile = || self.read_ahead(ino, ahead.now.clone());
+        let on_late = || self.read_ahead(ino, ahead.if_late.clone());
+        self.pool
+            .read(requests, &meanwhile, &on_late)
+            .map_err(errno)?;
         Ok(bytes)
     }
 

@@ -31,7 +31,9 @@ mod data;
 mod flags;
 mod lost;
 mod names;
+mod readahead;
 mod reshape;
+mod salvage;
 mod setid;
 mod snapshots;
 mod space;
@@ -46,22 +48,23 @@ mod xattr;
 use std::io;
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 
 use parking_lot::{Mutex, RwLock, RwLockReadGuard, RwLockWriteGuard};
 use rustix::io::Errno;
 
 pub use attr::{SetAttr, Stat};
 pub use names::{NewNode, Rename};
+pub use reshape::DiskChange;
 pub(crate) use setid::Caller;
 pub use snapshots::MAX_SNAPSHOTS;
 pub(crate) use snapshots::check_name as check_snapshot_name;
 pub use space::FsStats;
 
-use crate::code::Code;
 use crate::config::{Config, Schedule};
 use crate::disk::{Host, Machine};
 pub use crate::pool::Access;
-use crate::pool::{self, Pool, Settings};
+use crate::pool::{self, Damage, Opening, Pool, Recovery, Settings};
 use crate::tree::{Attr, Inode, Node, Tree};
 pub use crate::tree::{Flags, Ino, NAME_MAX, ROOT, Time};
 use crate::{Error, Result};
@@ -80,6 +83,9 @@ pub struct Fs {
     /// Held by the one thread that moves data for a reshape.
     moving: Mutex<()>,
     threads: workers::Threads,
+    /// Whether the workers run.
+    started: AtomicBool,
+    readers: readahead::Readers,
     schedule: Schedule,
     lost: lost::Lost,
 }
@@ -113,6 +119,16 @@ fn host() -> Arc<dyn Machine> {
     Arc::new(Host)
 }
 
+fn opening(config: &Config, access: Access) -> Opening<'_> {
+    Opening {
+        paths: &config.disks,
+        expected: Some(&config.code),
+        access,
+        settings: config.settings.clone(),
+        recovery: Recovery::Whole,
+    }
+}
+
 pub(crate) fn identify(disks: &[PathBuf], timeout: std::time::Duration) -> Option<String> {
     pool::identify(&host(), disks, timeout).map(|id| id.to_string())
 }
@@ -125,19 +141,9 @@ impl Fs {
     }
 
     pub(crate) fn init_on(machine: Arc<dyn Machine>, config: &Config) -> Result<()> {
-        pool::init(
-            &machine,
-            &config.code,
-            &config.disks,
-            config.settings.disk_timeout,
-        )?;
-        let fs = Fs::load(
-            machine,
-            &config.disks,
-            None,
-            Access::ReadWrite,
-            config.settings.clone(),
-        )?;
+        config.check_seats().map_err(Error::Usage)?;
+        pool::init(&machine, &config.code, &config.disks, &config.settings)?;
+        let (fs, _) = Fs::load(machine, opening(config, Access::ReadWrite))?;
         fs.pool.begin();
         let attr = Attr {
             uid: rustix::process::geteuid().as_raw(),
@@ -170,13 +176,7 @@ impl Fs {
         config: &Config,
         access: Access,
     ) -> Result<Fs> {
-        let mut fs = Fs::load(
-            machine,
-            &config.disks,
-            Some(&config.code),
-            access,
-            config.settings.clone(),
-        )?;
+        let (mut fs, _) = Fs::load(machine, opening(config, access))?;
         fs.schedule = config.snapshots;
         fs.begin(access)
     }
@@ -184,33 +184,35 @@ impl Fs {
     /// Opens a pool for reading from any of its disks that can decode it, with no config.
     pub fn open_disks(disks: &[PathBuf]) -> Result<Fs> {
         let access = Access::ReadOnly;
-        Fs::load(host(), disks, None, access, Settings::default())?.begin(access)
+        let opening = Opening {
+            paths: disks,
+            expected: None,
+            access,
+            settings: Settings::default(),
+            recovery: Recovery::Whole,
+        };
+        Fs::load(host(), opening)?.0.begin(access)
     }
 
-    fn load(
-        machine: Arc<dyn Machine>,
-        disks: &[PathBuf],
-        code: Option<&Code>,
-        access: Access,
-        settings: Settings,
-    ) -> Result<Fs> {
+    fn load(machine: Arc<dyn Machine>, opening: Opening) -> Result<(Fs, Option<Damage>)> {
         let mut state = State::default();
-        let pool = Pool::open(machine, disks, code, access, settings, &mut |r| {
-            state.tree.replay(r)
-        })?;
+        let (pool, damage) = Pool::open(machine, opening, &mut |r| state.tree.replay(r))?;
         state.tree.finish_replay();
         let (pool, state) = (Arc::new(pool), Arc::new(RwLock::new(state)));
         let committer = Arc::new(Committer::new(pool.clone(), state.clone()));
-        Ok(Fs {
+        let fs = Fs {
             cleaner: Cleaner::new(pool.clone(), state.clone(), committer.clone()),
             pool,
             state,
             committer,
             moving: Mutex::default(),
             threads: Default::default(),
+            started: AtomicBool::new(false),
+            readers: Default::default(),
             schedule: Schedule::default(),
             lost: Default::default(),
-        })
+        };
+        Ok((fs, damage))
     }
 
     fn begin(self, access: Access) -> Result<Fs> {

@@ -1,9 +1,10 @@
 //! Reshaping: does the data fit the new layout, and moving it there.
 //!
-//! The cleaner does the moving. All that a reshape knows is which layout each segment has, so it
-//! resumes after any interruption.
+//! The cleaner rewrites the data of an old code, and repair copies the shares of disks that leave.
+//! All that a reshape knows is each segment's layout and seats, so it resumes after any interruption.
 
 use std::io;
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -13,7 +14,7 @@ use super::Fs;
 use super::committer::Occasion;
 use super::space::Budget;
 use super::workers::{Next, Worker};
-use crate::pool::{LayoutId, Meter, Plan};
+use crate::pool::{Change, LayoutId, Meter, Plan};
 use crate::report::{ReshapeReport, Shape, Task};
 use crate::{Config, Error, Result};
 
@@ -21,12 +22,44 @@ use crate::{Config, Error, Result};
 const PAUSE: Duration = Duration::from_secs(5);
 const REPAIR_ATTEMPTS: u32 = 3;
 
+/// A change to a pool's disks that keeps its code. The pool is spread from then on.
+#[derive(Clone, Debug, serde::Serialize, serde::Deserialize)]
+#[non_exhaustive]
+pub enum DiskChange {
+    /// Adds these empty directories.
+    Add(Vec<PathBuf>),
+    /// Moves this disk's shares to the others, and empties it.
+    Remove(PathBuf),
+}
+
+impl DiskChange {
+    fn as_change(&self) -> Change<'_> {
+        match self {
+            DiskChange::Add(paths) => Change::Add(paths),
+            DiskChange::Remove(path) => Change::Remove(path),
+        }
+    }
+}
+
 impl Fs {
     /// What [`Fs::begin_reshape`] would begin. Fails as it would if the disks are unfit or the data would
     /// not fit. Changes nothing.
     pub fn plan_reshape(&self, config: &Config) -> Result<ReshapeReport> {
+        config.check_seats().map_err(Error::Usage)?;
+        Ok(self
+            .plan(Change::Reshape(&config.code, &config.disks), config)?
+            .1)
+    }
+
+    /// What [`Fs::begin_disk_change`] would begin. Fails as it would, and changes nothing.
+    pub fn plan_disk_change(&self, change: &DiskChange, config: &Config) -> Result<ReshapeReport> {
+        Ok(self.plan(change.as_change(), config)?.1)
+    }
+
+    fn plan(&self, change: Change, config: &Config) -> Result<(Plan, ReshapeReport)> {
         config.check().map_err(Error::Usage)?;
-        self.check_fit(&self.pool.plan_reshape(&config.code, &config.disks)?)
+        let plan = self.pool.plan(change, &config.settings)?;
+        self.check_fit(&plan).map(|report| (plan, report))
     }
 
     fn check_fit(&self, plan: &Plan) -> Result<ReshapeReport> {
@@ -46,11 +79,11 @@ impl Fs {
         };
         let on_the_way = budget.journal_reserve_bytes() + moving.iter().max().unwrap_or(&0);
         let at_the_end = bytes_to_move + budget.buffered_bytes() + budget.reserve_bytes();
-        // Going on with a reshape that has begun can make nothing worse.
-        let short = match plan.layout() == self.pool.target() {
+        // Going on with a reshape that has begun can make nothing worse, nor can more room.
+        let short = match plan.begun || !plan.shrinks {
             true => 0,
             false => (on_the_way.saturating_sub(room.free_bytes))
-                .max(at_the_end.saturating_sub(room.final_bytes)),
+                .max(at_the_end.saturating_sub(room.final_bytes) + room.short_bytes),
         };
         if short > 0 {
             return Err(Error::Failed(format!(
@@ -73,6 +106,7 @@ impl Fs {
                 ..plan.after.clone()
             },
             bytes_to_move,
+            bytes_to_copy: plan.copied_bytes,
             joining: plan.joining(),
             leaving: plan.leaving.clone(),
         })
@@ -81,12 +115,21 @@ impl Fs {
     /// Makes `config` that of the pool, and its layout that of new writes. The old data is moved
     /// by [`Fs::finish_reshape`], or by the background threads.
     pub fn begin_reshape(&self, config: &Config) -> Result<ReshapeReport> {
-        config.check().map_err(Error::Usage)?;
+        config.check_seats().map_err(Error::Usage)?;
+        self.begin_change(Change::Reshape(&config.code, &config.disks), config)
+    }
+
+    /// Adds or removes disks, and makes the settings of `config` those of the pool. The shares are
+    /// moved by [`Fs::repair`] and then [`Fs::finish_reshape`], or by the background threads.
+    pub fn begin_disk_change(&self, change: &DiskChange, config: &Config) -> Result<ReshapeReport> {
+        self.begin_change(change.as_change(), config)
+    }
+
+    fn begin_change(&self, change: Change, config: &Config) -> Result<ReshapeReport> {
         // What has been deleted makes room. A pool that cannot commit is refused further on.
         let _ = self.sync();
         self.pool.remove_retired();
-        let plan = self.pool.plan_reshape(&config.code, &config.disks)?;
-        let report = self.check_fit(&plan)?;
+        let (plan, report) = self.plan(change, config)?;
         self.pool.begin_reshape(&plan, config.settings.clone())?;
         Ok(report)
     }
@@ -106,7 +149,7 @@ impl Fs {
                 // Whoever is removing a disk gets the time to finish.
                 let settings = self.pool.settings();
                 std::thread::sleep(settings.repair_delay.min(PAUSE));
-                let repaired = self.pool.repair(false, settings.spare_delay)?.bytes_written > 0;
+                let repaired = self.pool.repair(settings.spare_delay)?.bytes_written > 0;
                 attempts = if repaired && !self.pool.awaits_repair() {
                     0
                 } else {
@@ -164,7 +207,7 @@ impl Fs {
             return Ok(Some(Next::AtOnce));
         }
         let before_chunk = |bytes| {
-            self.pool.pace(meter, bytes);
+            meter.pace(bytes);
             may_go_on()
         };
         if self.cleaner.move_outdated(before_chunk)? {

@@ -21,7 +21,7 @@ const MAX_PENDING_BYTES: u64 = 8 << 20;
 pub const METADATA_BYTES: u64 = 1024;
 
 /// What a checkpoint takes to describe a segment.
-const SEGMENT_RECORD_BYTES: u64 = 48;
+const SEGMENT_RECORD_BYTES: u64 = 64;
 
 /// The sizes that `df` shows. They are of data, before coding.
 #[derive(Clone, Copy, Debug)]
@@ -107,7 +107,8 @@ impl Budget {
     /// What the journal may still grow by: to its limit, then a checkpoint and as much again.
     pub fn journal_reserve_bytes(&self) -> u64 {
         let to_limit = (self.journal_limit_bytes()).saturating_sub(self.journal_bytes);
-        to_limit + 2 * self.checkpoint_bytes() + 8 * self.row_bytes
+        (to_limit + 2 * self.checkpoint_bytes()) * self.usage.journal_cost / 1000
+            + 8 * self.row_bytes
     }
 
     /// What writes must leave free.

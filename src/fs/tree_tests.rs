@@ -3,7 +3,7 @@
 use tempfile::TempDir;
 
 use super::*;
-use crate::code::Redundancy;
+use crate::code::{Code, Redundancy};
 use crate::tree::Maker;
 
 const HOUR: i64 = 3600;

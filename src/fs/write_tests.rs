@@ -2,7 +2,7 @@
 //! threads, on a clock that the test moves.
 
 use std::io;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -13,7 +13,8 @@ use super::workers::{self, Named, Next, TICK};
 use super::{Access, Fs, Ino, NewNode, ROOT, SetAttr};
 use crate::Config;
 use crate::code::{Code, Redundancy};
-use crate::disk::{Host, Machine, Store};
+use crate::disk::{Host, Machine, Open, Store};
+use crate::format::manifest::Mounting;
 
 const KIB: usize = 1 << 10;
 const MIB: usize = 1 << 20;
@@ -22,12 +23,12 @@ const MIB: usize = 1 << 20;
 struct Clocked(Mutex<Instant>);
 
 impl Machine for Clocked {
-    fn open(&self, path: &Path, create: bool) -> io::Result<Arc<dyn Store>> {
-        Host.open(path, create)
+    fn open(&self, path: &Path, how: Open) -> io::Result<Arc<dyn Store>> {
+        Host.open(path, how)
     }
 
-    fn mount_point(&self, path: &Path) -> io::Result<PathBuf> {
-        Host.mount_point(path)
+    fn mounting(&self, path: &Path) -> io::Result<Mounting> {
+        Host.mounting(path)
     }
 
     fn random(&self) -> u64 {

@@ -1,40 +1,43 @@
 //! Making a pool.
 
-use super::layout::Layout;
-use super::probe::{Content, probe_all};
-use crate::code::Code;
-use crate::disk::label::{DiskId, DiskRecord, Label, LayoutId, Manifest, Place, PoolId, Version};
-use crate::disk::{Machine, names};
-use crate::{Error, Result};
 use std::io;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::Duration;
 
-pub(super) fn check_count(code: &Code, paths: &[PathBuf]) -> Result<()> {
-    let (spec, count, given) = (code.spec(), code.placement().disks(), paths.len());
-    match given == count {
-        true => Ok(()),
-        false => Err(Error::Usage(format!(
-            "{spec} needs {count} disks, but `disks` gives {given}"
-        ))),
-    }
-}
+use super::Settings;
+use super::devices::{Content, probe_all};
+use super::segments::Layout;
+use crate::code::{Code, journal_code};
+use crate::disk::{self, Machine, Open};
+use crate::format::label::Label;
+use crate::format::manifest::{DiskRecord, Manifest, Place, Role, Version};
+use crate::format::{DiskId, LayoutId, PoolId, names};
+use crate::{Error, Result};
 
-/// Labels empty directories as a new pool.
+/// Labels empty directories as a new pool. They must be enough to seat the code.
 pub fn init(
     machine: &Arc<dyn Machine>,
     code: &Code,
     paths: &[PathBuf],
-    timeout: Duration,
+    settings: &Settings,
 ) -> Result<()> {
-    check_count(code, paths)?;
-    let count = paths.len();
-    let ids: Vec<_> = (0..count as u32).map(DiskId).collect();
-    let layout = Layout::new(LayoutId(count as u32), code.clone(), ids.clone())
-        .map_err(|error| Error::Usage(error.to_string()))?;
+    let ids: Vec<_> = (0..paths.len() as u32).map(DiskId).collect();
+    let journal = Some(journal_code(code)).filter(|journal| settings.spread && journal != code);
+    let mut layouts = Vec::new();
+    for (code, id) in [code.clone()]
+        .into_iter()
+        .chain(journal)
+        .zip(paths.len() as u32..)
+    {
+        let layout = Layout::new(LayoutId(id), code).map_err(|e| Error::Usage(e.to_string()))?;
+        layouts.push(layout.record((!settings.spread).then(|| ids.clone())));
+    }
+    let (data_layout, journal_layout) = (layouts[0].id, layouts[layouts.len() - 1].id);
     let mut disks = Vec::new();
-    for ((site, probe), id) in probe_all(machine, paths, timeout).into_iter().zip(ids) {
+    for ((site, probe), id) in probe_all(machine, paths, settings.disk_timeout)
+        .into_iter()
+        .zip(ids)
+    {
         let path = site.path();
         let probe = probe.map_err(|e| Error::Failed(format!("cannot read {path:?}: {e}")))?;
         let why = match probe.content {
@@ -42,7 +45,8 @@ pub fn init(
                 disks.push(DiskRecord::new(
                     id,
                     machine.random(),
-                    Place::new(path, &probe.mount_point),
+                    Place::new(path, &probe.mount),
+                    Role::Active,
                 ));
                 continue;
             }
@@ -60,11 +64,15 @@ pub fn init(
     };
     let manifest = Manifest {
         history: vec![first],
-        next_id: layout.id.0 + 1,
+        next_id: journal_layout.0 + 1,
         disks,
-        layouts: vec![layout.record()],
+        former_voters: Vec::new(),
+        layouts,
+        data_layout,
+        journal_layout,
         journals: Vec::new(),
         spares: Vec::new(),
+        scrub: None,
         last_scrub: None,
     };
     let (pool, mut labelled) = (PoolId(machine.random()), Vec::new());
@@ -78,12 +86,12 @@ pub fn init(
             manifest: manifest.clone(),
         };
         let path = disk.place.path();
-        let written = machine.open(path, true).and_then(|store| {
+        let written = machine.open(path, Open::Create).and_then(|store| {
             if store.len(names::LABEL).is_ok() {
                 return Err(io::Error::other("it is the same directory as another disk"));
             }
             labelled.push(store.clone());
-            label.store(&*store)
+            disk::label::save(&*store, &label)
         });
         if let Err(error) = written {
             for store in labelled {

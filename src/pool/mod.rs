@@ -1,252 +1,243 @@
 //! Segments over the disks: append, commit, read, repair, scrub; and membership.
 //!
 //! The pool knows nothing of files. Its user appends bytes, gets addresses, and commits opaque
-//! records that point to them. `docs/design.md` has the argument that a commit is safe.
+//! records that point to them. `docs/design.md` has a glossary, and the argument that a commit is
+//! safe.
 //!
-//! Invariants:
-//! - A commit is written only when the stripes it names, and the manifest, are durable.
-//! - A commit is acknowledged only when each disk that has a part of its journal segment either
-//!   has the commit or is called suspect in a durable manifest.
-//! - A segment's files go only after the commit or manifest that frees it is durable.
+//! Each rule has one owner, in a folder that opens with what it owns and keeps true. An owner uses
+//! only those above it in this list, and [`Pool`] only joins them.
 //!
-//! Lock order: `reshaping`, `repairing`, `watched`, `removing`, `writing`, (the user's lock), `table`, `cache`,
-//! `manifest`, `members`, then leaf locks. Only the first five are held across I/O.
+//! | owner | has |
+//! |---|---|
+//! | `context` | The machine and the settings. |
+//! | `segments` | The table of segments, their stripes and seats, and the layouts. |
+//! | `members` | The disks that are here, what each lacks, the manifest and the majority rule. |
+//! | `health` | How well each segment is protected. |
+//! | `space` | What fits, and where a new segment sits. |
+//! | `read` | Verified data, and what has been read ahead. |
+//! | `log` | Appends, commits, recovery, and the removal of obsolete files. |
+//! | `repair` | Rebuilding and moving shares, scrubs, and losses. |
+//! | `devices` | What is at each path; surveys; disks that come and go. |
 
-mod admit;
-mod append;
-mod block;
-mod commit;
-mod flush;
-mod gather;
+mod care;
+mod context;
+mod devices;
+mod health;
 mod init;
-mod journal;
-mod layout;
 mod locate;
-mod member;
-mod membership;
-mod mend;
+mod log;
+mod members;
 mod open;
-mod prefetch;
-mod probe;
-mod progress;
 mod read;
-mod recover;
 mod repair;
-mod replace;
-mod reshape;
-mod reshape_plan;
-mod scrub;
-mod segment;
+mod segments;
+mod settings;
 mod space;
-mod spares;
 mod status;
-mod watch;
-mod watched;
+mod usage;
 mod zone;
 
-use std::collections::{BTreeMap, BTreeSet};
-use std::ops::Range;
-use std::path::PathBuf;
+use std::io;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
-use parking_lot::{Mutex, RwLock};
-use serde::{Deserialize, Serialize};
-
-pub use append::{Origin, Stream};
-pub use commit::Changes;
+pub use self::log::{Address, Changes, Damage, Recovery, Stream};
+pub use devices::{Change, Plan};
 pub use init::init;
-pub use open::identify;
-pub use progress::Meter;
-pub use read::Source;
-pub use reshape_plan::Plan;
-pub use space::{SegmentUse, Usage};
+pub use open::{Opening, identify};
+pub use read::{READAHEAD_BYTES, Source};
+pub use repair::Meter;
+pub use segments::Losses;
+pub use settings::{Access, Settings};
+pub use usage::{SegmentUse, Usage};
 pub use zone::{Zone, path_matches};
 
-use crate::disk::label::{DiskId, PoolId};
-pub use crate::disk::label::{LayoutId, SegmentId};
-use crate::disk::{Machine, Site};
-use layout::Layout;
-use member::Member;
+pub use crate::format::{LayoutId, SegmentId};
 
-/// What an opened pool may do to its disks.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Access {
-    /// Nothing is written, and other readers may have the pool open too.
-    ReadOnly,
-    /// Written while the disks that are present decode and are a majority.
-    ReadWrite,
-    /// Written even without a majority. If the absent disks hold a newer history, it forks.
-    Force,
-}
-
-/// A byte of a segment's data.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct Address {
-    pub segment: SegmentId,
-    pub offset: u32,
-}
-
-/// How a pool looks after itself.
-#[derive(Clone, Debug)]
-#[non_exhaustive]
-pub struct Settings {
-    /// Whether a mounted pool rebuilds disks unasked.
-    pub auto_repair: bool,
-    /// How long a disk must stay blank before it does.
-    pub repair_delay: Duration,
-    /// How long a disk may take to answer.
-    pub disk_timeout: Duration,
-    /// The most bytes in a second for a repair to write, a scrub to verify or a reshape to move.
-    pub repair_rate: Option<u64>,
-    /// Empty directories, to take over from disks that are missing or faulted.
-    pub spares: Vec<PathBuf>,
-    /// How long a disk must stay so before that.
-    pub spare_delay: Duration,
-    /// Whether the pool may have more disks than its code has slots.
-    pub spread: bool,
-    /// How many of the largest disks a spread pool keeps the room to rebuild.
-    pub reserve_disks: usize,
-    /// The disks that fail together. `None` if the config does not say.
-    pub zones: Option<Vec<Zone>>,
-}
-
-impl Default for Settings {
-    fn default() -> Settings {
-        Settings {
-            auto_repair: true,
-            repair_delay: Duration::from_secs(5),
-            disk_timeout: Duration::from_secs(30),
-            repair_rate: None,
-            spares: Vec::new(),
-            spare_delay: Duration::from_secs(600),
-            spread: false,
-            reserve_disks: 0,
-            zones: None,
-        }
-    }
-}
-
-/// Data that cannot be recovered from the disks that are present, by segment.
-pub type Losses = BTreeMap<SegmentId, Vec<Range<u64>>>;
+use self::log::Log;
+use crate::disk::Class;
+use crate::format::PoolId;
+use crate::report::{Progress, Task};
 
 pub struct Pool {
-    pub id: PoolId,
-    machine: Arc<dyn Machine>,
-    access: Access,
-    settings: RwLock<Arc<Settings>>,
-    /// In the manifest's order: new segments use the last. They change only under `writing`.
-    layouts: RwLock<Arc<[Arc<Layout>]>>,
-
-    /// Held while disks enter or leave the manifest.
-    reshaping: Mutex<()>,
-
-    /// Held by the one repair that runs. Has what the last one left.
-    repairing: Mutex<repair::Stuck>,
-    watched: Mutex<Vec<watched::Watched>>,
-    /// Held while files are removed, so that whoever needs their space can wait for it.
-    removing: Mutex<()>,
-    writing: Mutex<commit::Writing>,
-    table: Mutex<append::Table>,
-    cache: Mutex<prefetch::Cache>,
-    manifest: Mutex<membership::Manifests>,
-    members: RwLock<BTreeMap<DiskId, Arc<Member>>>,
-
-    /// Stripes in which a read met a bad block.
-    damaged: Mutex<BTreeSet<(SegmentId, usize)>>,
-    losses: Mutex<Losses>,
-    /// Segments that went on without a full disk, so that a deletion could be committed.
-    left_short: Mutex<BTreeSet<SegmentId>>,
-    tasks: Mutex<Vec<Arc<progress::Meter>>>,
-    tolerances: Mutex<status::Tolerances>,
-
-    /// Whether the joined disks are a quorum.
-    writable: AtomicBool,
-    /// Whether a disk has arrived since the last repair began.
-    arrivals: AtomicBool,
-    /// Whether space has been freed since then.
-    freed: AtomicBool,
-    stopping: AtomicBool,
-    /// The stripes that a repair has yet to rebuild in short strides, because a program has read.
-    wary_stripes: AtomicUsize,
-    /// The data that the disks had room for, when last asked.
-    free_bytes: AtomicU64,
-    /// The part of that which a reshape will take.
-    owed_bytes: AtomicU64,
-    /// The data in the journal segments.
-    journal_bytes: AtomicU64,
+    context: Arc<context::Context>,
+    segments: Arc<segments::Segments>,
+    members: Arc<members::Members>,
+    health: Arc<health::Health>,
+    space: Arc<space::Space>,
+    reader: Arc<read::Reader>,
+    log: Arc<Log>,
+    repairer: Arc<repair::Repairer>,
+    devices: devices::Devices,
+    /// Whether a label was of an older format when the pool was opened.
+    outdated: bool,
 }
 
 impl Pool {
-    pub fn is_writable(&self) -> bool {
-        self.writable.load(Ordering::SeqCst)
+    pub fn id(&self) -> PoolId {
+        self.context.id
+    }
+
+    /// The number of this opening for writing, which no other has. 0 until the pool is writable.
+    pub fn term(&self) -> u32 {
+        self.segments.term().unwrap_or(0)
+    }
+
+    pub fn settings(&self) -> Arc<Settings> {
+        self.context.settings()
     }
 
     /// The present, on the machine's clock.
     pub fn now(&self) -> Instant {
-        self.machine.now()
+        self.context.now()
     }
 
-    /// Makes repairs and scrubs end early, now and from now on.
+    pub fn is_writable(&self) -> bool {
+        self.members.is_writable()
+    }
+
+    /// Makes long jobs end early, now and from now on.
     pub fn stop(&self) {
-        self.stopping.store(true, Ordering::SeqCst);
+        self.context.stop();
     }
 
     pub fn is_stopping(&self) -> bool {
-        self.stopping.load(Ordering::SeqCst)
+        self.context.is_stopping()
     }
 
-    /// What repairs and scrubs have found to be beyond recovery.
+    /// The means to read at an address, if its segment exists.
+    pub fn source(&self, address: Address) -> Option<Source> {
+        Some(Source::new(
+            self.segments.pin(address.segment)?,
+            address.offset.into(),
+        ))
+    }
+
+    /// Fills each buffer from its source, for a program. Fails if any cannot be recovered.
+    /// `meanwhile` is called once the reads have been started.
+    /// `on_late` is called if a disk keeps the program waiting, as one that is spinning up does.
+    pub fn read(
+        &self,
+        requests: Vec<(Source, &mut [u8])>,
+        meanwhile: &dyn Fn(),
+        on_late: &dyn Fn(),
+    ) -> io::Result<()> {
+        match self
+            .reader
+            .read(requests, Class::Program, meanwhile, on_late)
+            .contains(&false)
+        {
+            true => Err(io::Error::other(
+                "too few good copies are left to recover the data",
+            )),
+            false => Ok(()),
+        }
+    }
+
+    /// Reads for the cleaner, and says for each buffer whether it was filled.
+    pub fn read_each(&self, requests: Vec<(Source, &mut [u8])>) -> Vec<bool> {
+        self.reader.read(requests, Class::Cleaning, &|| (), &|| ())
+    }
+
+    /// Starts to read `len` bytes at an address, which a program is expected to want soon.
+    pub fn read_ahead(&self, address: Address, len: u64) {
+        if let Some(segment) = self.segments.get(address.segment) {
+            let start = u64::from(address.offset);
+            self.reader.read_ahead(&segment, start..start + len);
+        }
+    }
+
+    /// As [`Log::append`].
+    pub fn append(&self, stream: Stream, data: &[u8]) -> Vec<(Address, u32)> {
+        self.log.append(stream, data)
+    }
+
+    /// As [`Log::seal_where`].
+    pub fn seal_where(&self, which: impl Fn(Stream, SegmentId) -> bool) {
+        self.log.seal_where(which);
+    }
+
+    /// As [`Log::flush`].
+    pub fn flush(&self) -> io::Result<()> {
+        self.log.flush(&mut self.members.pen())
+    }
+
+    /// As [`Log::stage`].
+    pub fn stage(&self, changes: Changes) {
+        self.log.stage(changes);
+    }
+
+    /// As [`Log::commit`].
+    pub fn commit(&self) -> io::Result<()> {
+        self.log.commit()
+    }
+
+    /// Fills the gaps that commits have left on full disks, or fails if one is still too full.
+    pub fn restore_margin(&self) -> io::Result<()> {
+        self.repairer.restore_margin()
+    }
+
+    /// As [`Log::begin_checkpoint`].
+    pub fn begin_checkpoint(&self) -> io::Result<()> {
+        self.log.begin_checkpoint()
+    }
+
+    /// As [`Log::end_checkpoint`].
+    pub fn end_checkpoint(&self) -> io::Result<bool> {
+        self.log.end_checkpoint()
+    }
+
+    /// As [`Log::journal_is_ragged`].
+    pub fn journal_is_ragged(&self) -> bool {
+        self.log.journal_is_ragged()
+    }
+
+    /// As [`Log::has_outdated_journal`].
+    pub fn has_outdated_journal(&self) -> bool {
+        self.log.has_outdated_journal()
+    }
+
+    /// As [`Log::remove_obsolete`].
+    pub fn remove_retired(&self) {
+        self.log.remove_obsolete();
+    }
+
+    /// Asks the disks for their free space.
+    pub fn measure_space(&self) {
+        self.space.measure();
+    }
+
+    /// What is known to be beyond recovery.
     pub fn losses(&self) -> Losses {
-        self.losses.lock().clone()
+        self.segments.losses()
     }
 
-    pub fn settings(&self) -> Arc<Settings> {
-        self.settings.read().clone()
+    /// A number that changes whenever [`Pool::losses`] does.
+    pub fn loss_changes(&self) -> u64 {
+        self.segments.loss_changes()
     }
 
-    fn layouts(&self) -> Arc<[Arc<Layout>]> {
-        self.layouts.read().clone()
+    /// Starts to count the progress of a task, which runs for as long as the result exists.
+    pub fn start_task(&self, task: Task, total_bytes: u64) -> Arc<Meter> {
+        self.repairer.meters.start(task, 0, total_bytes)
     }
 
-    /// The layout of new segments.
-    fn layout(&self) -> Arc<Layout> {
-        self.layouts
-            .read()
-            .last()
-            .expect("a manifest has a layout")
-            .clone()
+    pub fn progress(&self) -> Vec<Progress> {
+        self.repairer.meters.progress()
     }
 
-    fn site(&self, path: &std::path::Path) -> Arc<Site> {
-        Site::new(path, self.settings().disk_timeout, self.machine.threaded())
-    }
-
-    fn member(&self, id: DiskId) -> Option<Arc<Member>> {
-        self.members.read().get(&id).cloned()
-    }
-
-    fn members_where(&self, keep: impl Fn(&Member) -> bool) -> Vec<Arc<Member>> {
-        let members = self.members.read();
-        members.values().filter(|m| keep(m)).cloned().collect()
-    }
-
-    fn member_is(&self, id: DiskId, test: impl Fn(&Member) -> bool) -> bool {
-        self.member(id).is_some_and(|member| test(&member))
-    }
-
-    /// Lets go of the disks, so that another process can open the pool.
-    fn release(&self) {
-        self.writable.store(false, Ordering::SeqCst);
-        let members = std::mem::take(&mut *self.members.write());
-        members.values().for_each(|member| member.disk.unlock());
+    /// Recomputes the counters of every owner, and compares.
+    #[cfg(test)]
+    pub fn check(&self) {
+        self.segments.check();
+        self.members.check();
+        self.health.check();
+        self.log.check();
     }
 }
 
 impl Drop for Pool {
     fn drop(&mut self) {
-        self.release();
+        self.members.release();
     }
 }

@@ -1,20 +1,37 @@
 //! Opening a pool: which labels are the truth?
 
 use std::io;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::layout::Layout;
-use super::membership::Manifests;
-use super::probe::{Content, Found, Probe, Probed, probe_all};
-use super::watched::Watched;
+use super::context::Context;
+use super::devices::{Content, Devices, Found, Probed, probe_all};
+use super::health::Health;
+use super::log::{Damage, Log, Recovery, Replay};
+use super::members::Members;
+use super::read::Reader;
+use super::repair::Repairer;
+use super::segments::{Layout, Segments};
+use super::space::Space;
 use super::{Access, Pool, Settings};
 use crate::code::Code;
-use crate::disk::label::{Label, PoolId, Version};
-use crate::disk::{Machine, Site};
+use crate::disk::{self, Class, Machine};
+use crate::format::label::Label;
+use crate::format::manifest::{Role, Version};
+use crate::format::{Format, PoolId};
 use crate::report::{DiskState, DiskStatus, Status, path_text};
 use crate::{Error, Result};
+
+/// What to open, and how.
+pub struct Opening<'a> {
+    pub paths: &'a [PathBuf],
+    /// The config's code. Without a config, no disk is looked for but at `paths`.
+    pub expected: Option<&'a Code>,
+    pub access: Access,
+    pub settings: Settings,
+    pub recovery: Recovery,
+}
 
 fn found(probed: &Probed) -> impl Iterator<Item = &Found> {
     probed
@@ -44,34 +61,36 @@ fn choose_label(probed: &Probed) -> Option<Label> {
     })
 }
 
-/// The recorded paths of the disks that a config leaves out: those of the other layout of a
-/// reshape, and those that a pattern no longer matches.
-fn unlisted(probed: &Probed, label: &Label, code: &Code, listed: &[PathBuf]) -> Vec<PathBuf> {
+/// The recorded paths of the disks that a config leaves out: those that are on their way in or
+/// out, and those that a pattern no longer matches.
+fn unlisted(probed: &Probed, label: &Label, listed: &[PathBuf]) -> Vec<PathBuf> {
     let manifest = &label.manifest;
     let ours = || found(probed).filter(|found| found.pool == label.pool);
-
-    let is_recorded = |path| manifest.disks.iter().any(|disk| disk.place.path() == path);
+    let is_recorded = |path: &Path| manifest.disks.iter().any(|disk| disk.place.path() == path);
     // A copy of a pool must not reach into the original.
     if !ours().any(|found| is_recorded(found.disk.path())) {
         return Vec::new();
     }
-    let described = (manifest.layouts.iter())
-        .filter(|l| Layout::from_record(l).is_ok_and(|layout| layout.code == *code))
-        .max_by_key(|layout| {
-            let records = layout.disks.iter().filter_map(|&id| manifest.disk(id));
-            records
-                .filter(|disk| listed.iter().any(|path| path == disk.place.path()))
-                .count()
-        });
-    let Some(described) = described else {
-        return Vec::new();
-    };
-    let is_listed = |id| listed.len() >= described.disks.len() && described.disks.contains(id);
-    (manifest.disks.iter())
-        .filter(|disk| !is_listed(&disk.id) && ours().all(|found| found.id != disk.id))
-        .map(|disk| disk.place.path().to_owned())
-        .filter(|path| probed.iter().all(|(site, _)| site.path() != path))
-        .collect()
+    let unseen: Vec<_> = (manifest.disks.iter())
+        .filter(|disk| ours().all(|found| found.id != disk.id))
+        .filter(|disk| {
+            probed
+                .iter()
+                .all(|(site, _)| site.path() != disk.place.path())
+        })
+        .collect();
+    // A config that has another path for each of them means that those disks are to be there.
+    let is_vacant = |path: &&PathBuf| !is_recorded(path) && ours().all(|f| f.disk.path() != *path);
+    let active = unseen
+        .iter()
+        .filter(|disk| disk.role == Role::Active)
+        .count();
+    let moved = listed.len() >= manifest.active().count()
+        && listed.iter().filter(is_vacant).count() >= active;
+    let sought = unseen
+        .iter()
+        .filter(|disk| disk.role != Role::Active || !moved);
+    sought.map(|disk| disk.place.path().to_owned()).collect()
 }
 
 /// The id of the pool on these disks.
@@ -89,7 +108,7 @@ fn lock_all(probed: &Probed, pool: PoolId, access: Access) -> Result<()> {
     for found in ours() {
         let locked = found
             .disk
-            .read(move |store, _| store.lock(access != Access::ReadOnly));
+            .read(Class::Commit, move |store, _| store.lock(access.lock()));
         if locked
             .wait()
             .is_err_and(|e| e.kind() == io::ErrorKind::WouldBlock)
@@ -107,7 +126,7 @@ fn lock_all(probed: &Probed, pool: PoolId, access: Access) -> Result<()> {
 
 /// The status of disks whose labels are of no use.
 fn unlabelled_status(probed: &Probed) -> Status {
-    let disk = |(site, probe): &(Arc<Site>, io::Result<Probe>)| {
+    let disks = probed.iter().map(|(site, probe)| {
         let (state, detail) = match probe.as_ref().map(|probe| &probe.content) {
             Err(error) => (DiskState::Faulted, error.to_string()),
             Ok(Content::Nothing) => (DiskState::Missing, "it is empty or absent".into()),
@@ -121,9 +140,9 @@ fn unlabelled_status(probed: &Probed) -> Status {
             detail: Some(detail),
             ..DiskStatus::default()
         }
-    };
+    });
     Status {
-        disks: probed.iter().map(disk).collect(),
+        disks: disks.collect(),
         ..Status::default()
     }
 }
@@ -146,135 +165,144 @@ fn unreadable(cause: &str, mut status: Status) -> Error {
     Error::Unreadable { message, status }
 }
 
+/// Finds the pool's disks and locks them. Returns what is at each path, and the label to go on from.
+fn find(machine: &Arc<dyn Machine>, opening: &Opening) -> Result<(Probed, Label)> {
+    let (mut probed, mut more) = (
+        Vec::new(),
+        [opening.paths, &opening.settings.spares].concat(),
+    );
+    while !more.is_empty() {
+        probed.extend(probe_all(machine, &more, opening.settings.disk_timeout));
+        let known = choose_label(&probed).filter(|_| opening.expected.is_some());
+        more = known.map_or(Vec::new(), |label| unlisted(&probed, &label, opening.paths));
+    }
+    let newer = (probed.iter()).find_map(|(site, probe)| match &probe.as_ref().ok()?.content {
+        Content::Newer(why) => Some(format!("{:?}: {why}", site.path())),
+        _ => None,
+    });
+    if let Some(message) = newer {
+        let status = unlabelled_status(&probed).into();
+        return Err(Error::Unreadable { message, status });
+    }
+    let cause = "no disk has a label that can be read (a new pool needs `frfs init` first)";
+    let label =
+        choose_label(&probed).ok_or_else(|| unreadable(cause, unlabelled_status(&probed)))?;
+    lock_all(&probed, label.pool, opening.access)?;
+    // The labels were read before they were locked, so a closing daemon may have changed them.
+    let ours = || found(&probed).filter(|found| found.pool == label.pool);
+    let load = |found: &Found| {
+        found
+            .disk
+            .read(Class::Commit, |store, _| disk::label::load(store))
+    };
+    for (found, again) in ours().zip(ours().map(load).collect::<Vec<_>>()) {
+        if again
+            .wait()
+            .is_ok_and(|again| again.ok().map(|(label, _)| label) != found.label)
+        {
+            return Err(Error::Busy(
+                "another frfs process is closing the pool; try again".into(),
+            ));
+        }
+    }
+    Ok((probed, label))
+}
+
 impl Pool {
-    /// Opens the pool on `paths`, and gives `replay` the records of each commit, in order. It
-    /// writes nothing: [`Pool::begin`] does, once the caller is content with the records.
+    /// Opens a pool, and gives `replay` the records of its commits, in order. It writes nothing:
+    /// [`Pool::begin`] does, once the caller is content with the records.
     pub fn open(
         machine: Arc<dyn Machine>,
-        paths: &[PathBuf],
-        expected: Option<&Code>,
-        access: Access,
-        settings: Settings,
-        replay: &mut dyn FnMut(&[u8]) -> std::result::Result<(), String>,
-    ) -> Result<Pool> {
-        let (mut probed, mut more) = (Vec::new(), [paths, &settings.spares].concat());
-        while !more.is_empty() {
-            probed.extend(probe_all(&machine, &more, settings.disk_timeout));
-            let known = choose_label(&probed).zip(expected);
-            more = known.map_or(Vec::new(), |(label, code)| {
-                unlisted(&probed, &label, code, paths)
-            });
+        opening: Opening,
+        replay: Replay,
+    ) -> Result<(Pool, Option<Damage>)> {
+        assert!(opening.recovery == Recovery::Whole || opening.access == Access::ReadOnly);
+        let (probed, label) = find(&machine, &opening)?;
+        let segments = Arc::new(Segments::default());
+        for record in &label.manifest.layouts {
+            let layout = Layout::from_record(record).map_err(|error| Error::Unreadable {
+                message: format!("the labels hold a bad layout: {error}"),
+                status: unlabelled_status(&probed).into(),
+            })?;
+            segments.add_layout(Arc::new(layout));
         }
-        let newer = probed
-            .iter()
-            .find_map(|(site, probe)| match probe.as_ref().ok()? {
-                Probe {
-                    content: Content::Newer(why),
-                    ..
-                } => Some(format!("{:?}: {why}", site.path())),
-                _ => None,
-            });
-        let refuse = |message| Error::Unreadable {
-            message,
-            status: unlabelled_status(&probed).into(),
-        };
-        if let Some(refusal) = newer {
-            return Err(refuse(refusal));
+        let ours = || found(&probed).filter(|found| found.pool == label.pool);
+        let version = |found: &Found| found.label.as_ref().map(|label| label.manifest.version());
+        let current = ours().filter(|found| version(found) == Some(label.manifest.version()));
+        let current = current.map(|found| found.id).collect();
+        let outdated = ours().all(|found| found.format != Some(Format::V2));
+        let listed = [opening.paths, &opening.settings.spares].concat();
+        let context = Context::new(label.pool, machine, opening.access, opening.settings);
+        let pool = Pool::join(Arc::new(context), segments, label, outdated);
+        opening
+            .expected
+            .map_or(Ok(()), |code| pool.check_code(code))?;
+        pool.devices.open(probed, &listed);
+        let recovered = pool.log.recover(opening.recovery, replay);
+        pool.devices.compare_after_recovery(&current);
+        let damage = recovered.map_err(|cause| pool.unreadable(&cause))?;
+        Ok((pool, damage))
+    }
+
+    fn join(context: Arc<Context>, segments: Arc<Segments>, label: Label, outdated: bool) -> Pool {
+        let members = Arc::new(Members::new(context.clone(), segments.clone(), label));
+        let known = || (segments.clone(), members.clone());
+        let health = Arc::new(Health::new(context.clone(), known()));
+        let space = Arc::new(Space::new(context.clone(), known()));
+        let reader = Arc::new(Reader::new(context.clone(), members.clone()));
+        let log = Arc::new(Log::new(
+            context.clone(),
+            known(),
+            space.clone(),
+            reader.clone(),
+        ));
+        let figures = || (health.clone(), space.clone());
+        let repairer = Repairer::new(
+            context.clone(),
+            known(),
+            figures(),
+            (reader.clone(), log.clone()),
+        );
+        let repairer = Arc::new(repairer);
+        Pool {
+            devices: Devices::new(
+                context.clone(),
+                known(),
+                figures(),
+                (log.clone(), repairer.clone()),
+            ),
+            context,
+            segments,
+            members,
+            health,
+            space,
+            reader,
+            log,
+            repairer,
+            outdated,
         }
-        let cause = "no disk has a label that can be read (a new pool needs `frfs init` first)";
-        let label =
-            choose_label(&probed).ok_or_else(|| unreadable(cause, unlabelled_status(&probed)))?;
-        lock_all(&probed, label.pool, access)?;
-        // The labels were read before they were locked, so a closing daemon may have changed them.
-        for found in found(&probed).filter(|found| found.pool == label.pool) {
-            let again = found.disk.read(|store, _| Label::load(store)).wait();
-            if again.is_ok_and(|again| again.ok() != found.label) {
-                return Err(Error::Busy(
-                    "another frfs process is closing the pool; try again".into(),
-                ));
-            }
+    }
+
+    /// Fails unless the pool has a config's code, or is being reshaped from that code.
+    fn check_code(&self, code: &Code) -> Result<()> {
+        let (manifest, current) = (self.members.manifest(), self.members.data_layout());
+        let mut of_data =
+            (manifest.layouts.iter()).filter(|l| l.id == current.id || !manifest.is_current(l.id));
+        if of_data.any(|record| self.members.layout(record.id).code == *code) {
+            return Ok(());
         }
-        let layouts = (label.manifest.layouts.iter())
-            .map(|record| Layout::from_record(record).map(Arc::new))
-            .collect::<std::result::Result<_, _>>()
-            .map_err(|error| refuse(format!("the labels hold a bad layout: {error}")))?;
-        let pool = Pool::new(machine, access, settings, label, layouts);
-        if let Some(code) = expected.filter(|&code| pool.layouts().iter().all(|l| l.code != *code))
-        {
-            let describe =
-                |c: &Code| format!("code = {:?}, data_packets = {}", c.spec(), c.data_packets());
-            let (config, labels) = (describe(code), describe(&pool.layout().code));
-            return Err(Error::Usage(format!(
-                "the config contradicts the disks: it has {config}, but their labels have \
-                 {labels}. Correct the config (for a custom code, its placement too); after \
-                 `frfs reshape`, use the new one"
-            )));
-        }
-        let (sites, probes): (Vec<_>, _) = probed.into_iter().map(|(s, p)| (s, Some(p))).unzip();
-        let mut watched: Vec<_> = sites.into_iter().map(Watched::new).collect();
-        pool.take_in(&mut watched, probes);
-        *pool.watched.lock() = watched;
-        pool.recover(replay)
-            .map_err(|cause| pool.unreadable(&cause))?;
-        pool.update_free_space();
-        Ok(pool)
+        let describe =
+            |c: &Code| format!("code = {:?}, data_packets = {}", c.spec(), c.data_packets());
+        let (config, labels) = (describe(code), describe(&current.code));
+        Err(Error::Usage(format!(
+            "the config contradicts the disks: it has {config}, but their labels have \
+             {labels}. Correct the config (for a custom code, its placement too); after \
+             `frfs reshape`, use the new one"
+        )))
     }
 
     /// The error for a pool whose tree cannot be had.
     pub fn unreadable(&self, cause: &str) -> Error {
         unreadable(cause, self.status())
-    }
-
-    /// Makes the pool writable, if its access and its disks allow.
-    pub fn begin(&self) {
-        if self.access == Access::Force {
-            self.force();
-        }
-        self.record_spares(&self.watched.lock());
-        self.admit(false, false);
-    }
-
-    fn new(
-        machine: Arc<dyn Machine>,
-        access: Access,
-        settings: Settings,
-        label: Label,
-        layouts: Arc<[Arc<Layout>]>,
-    ) -> Pool {
-        Pool {
-            id: label.pool,
-            machine,
-            access,
-            settings: Arc::new(settings).into(),
-            layouts: layouts.into(),
-            reshaping: Default::default(),
-            manifest: Manifests {
-                current: label.manifest.clone(),
-                saved: label,
-                urgent: false,
-                forced: None,
-            }
-            .into(),
-            repairing: Default::default(),
-            watched: Default::default(),
-            removing: Default::default(),
-            writing: Default::default(),
-            table: Default::default(),
-            cache: Default::default(),
-            members: Default::default(),
-            damaged: Default::default(),
-            losses: Default::default(),
-            left_short: Default::default(),
-            tasks: Default::default(),
-            tolerances: Default::default(),
-            writable: Default::default(),
-            freed: false.into(),
-            arrivals: Default::default(),
-            wary_stripes: 0.into(),
-            stopping: Default::default(),
-            free_bytes: Default::default(),
-            owed_bytes: Default::default(),
-            journal_bytes: Default::default(),
-        }
     }
 }

@@ -1,140 +1,81 @@
-//! Reports on the pool's health.
-
-use std::collections::{BTreeMap, BTreeSet};
-use std::sync::Arc;
+//! Reports on the pool's health, from counters: nothing here grows with the pool.
 
 use super::Pool;
-use super::layout::Layout;
-use super::member::Member;
-use super::segment::Segment;
-use super::watched::{Watched, assign};
-use crate::disk::label::{DiskRecord, LayoutId, Manifest};
+use super::devices::PathState;
+use super::members::{Member, Survey};
+use crate::format::manifest::{DiskRecord, Manifest, Role};
 use crate::report::{
-    DiskState, DiskStatus, ErrorCounts, LastScrub, PoolState, Status, Task, path_text,
+    DiskState, DiskStatus, ErrorCounts, LastScrub, PausedScrub, PoolState, ReshapeStatus, Status,
+    Task, path_text,
 };
 
-/// Answers of `Code::tolerates`, which searches.
-pub type Tolerances = BTreeMap<(LayoutId, Vec<bool>), Option<usize>>;
-
 impl Pool {
-    pub(super) fn tolerance(&self, layout: &Layout, present: Vec<bool>) -> Option<usize> {
-        let mut known = self.tolerances.lock();
-        if known.len() > 1024 {
-            known.clear();
-        }
-        *(known.entry((layout.id, present))).or_insert_with_key(|key| layout.code.tolerates(&key.1))
-    }
-
-    /// The slots that are known to have all of a segment.
-    pub(super) fn whole_slots(&self, segment: &Segment) -> Vec<bool> {
-        segment
-            .layout
-            .slots_where(|id| self.member_is(id, |member| member.has_all_of(segment.id)))
-    }
-
-    pub(super) fn tolerance_of(&self, segment: &Segment) -> Option<usize> {
-        self.tolerance(&segment.layout, self.whole_slots(segment))
-    }
-
     /// The status as of the last look. The caller fills in what concerns files.
     pub fn status(&self) -> Status {
-        self.status_over(self.segments())
-    }
-
-    /// The states of the pool and its disks, at a cost that does not grow with a healthy pool.
-    pub fn states(&self) -> (PoolState, Vec<(String, DiskState)>) {
-        let status = self.status_over(Vec::new());
-        (
-            status.state,
-            status
-                .disks
-                .into_iter()
-                .map(|disk| (disk.path, disk.state))
-                .collect(),
-        )
-    }
-
-    fn status_over(&self, segments: Vec<Arc<Segment>>) -> Status {
-        let watched = self.watched.lock();
-        let members = self.members_where(|_| true);
-        members
+        let paths = self.devices.paths();
+        (self.members.roster().values()).for_each(|member| self.members.collect_errors(member));
+        let (manifest, layout) = (self.members.manifest(), self.members.data_layout());
+        let records = manifest
+            .disks
             .iter()
-            .for_each(|member| self.collect_errors(member));
-        let manifest = self.manifest.lock().current.clone();
-        let mut incomplete = BTreeSet::new();
-        members
-            .iter()
-            .for_each(|m| incomplete.extend(m.gaps.lock().keys().copied()));
-        let incomplete: Vec<_> = incomplete
-            .into_iter()
-            .filter_map(|id| self.segment(id))
-            .collect();
-        let (ids, mut disks, mut spares) = (assign(&watched, &manifest), Vec::new(), Vec::new());
-        for record in manifest.disks.iter().filter(|disk| manifest.needs(disk.id)) {
-            let path = ids
-                .iter()
-                .position(|&id| id == Some(record.id))
-                .map(|at| &watched[at]);
-            disks.push(self.disk_status(path, record, &manifest, &segments, &incomplete));
-        }
-        disks.sort_by_key(|disk| disk.slot.unwrap_or(usize::MAX));
-        for (path, _) in watched.iter().zip(ids).filter(|(_, id)| id.is_none()) {
-            let (state, detail) = path.state(&manifest, None);
-            spares.push(DiskStatus {
-                path: path_text(path.site.path()),
-                state,
-                detail: Some(detail),
-                ..DiskStatus::default()
-            });
-        }
-
-        let of_layout = |layout: &Arc<Layout>| {
-            self.tolerance(
-                layout,
-                layout.slots_where(|id| self.member_is(id, Member::is_usable)),
-            )
+            .filter(|disk| disk.role != Role::Joining);
+        let describe = |record: &DiskRecord| {
+            let path = paths.iter().find(|path| path.disk == Some(record.id));
+            self.disk_status(path, record, &manifest)
         };
-        let of_segments = incomplete.iter().map(|segment| self.tolerance_of(segment));
-        let tolerates = self
-            .layouts()
-            .iter()
-            .map(of_layout)
-            .chain(of_segments)
-            .min()
-            .flatten();
-
-        let answers = |member: &Member| !member.disk.is_hung();
-        let has_part = |member: &Member, segment: &Segment| {
-            answers(member) && member.gap(segment.id).is_none_or(|gap| gap.file_bytes > 0)
+        let mut disks: Vec<_> = records.map(describe).collect();
+        disks.sort_by_key(|disk| (disk.leaving, disk.slot));
+        let spare = |path: &PathState| DiskStatus {
+            path: path_text(&path.path),
+            state: path.state,
+            detail: Some(path.detail.clone()),
+            zone: self.settings().zone_of(&path.path).map(str::to_owned),
+            ..DiskStatus::default()
         };
-        let readable = (self.layouts().iter())
-            .all(|l| l.decodable_from(|id| self.member_is(id, answers)))
-            && (incomplete.iter()).all(|s| {
-                s.layout
-                    .decodable_from(|id| self.member_is(id, |m| has_part(m, s)))
-            });
-
-        let progress = self.progress();
-        let state = if !readable {
+        let (margin, progress) = (self.health.margin(), self.progress());
+        let state = if !margin.readable || !self.members.can_decode(|m| !m.disk.is_hung()) {
             PoolState::Failed
-        } else if disks.iter().all(|disk| disk.state == DiskState::Online) {
+        } else if margin.whole {
             PoolState::Healthy
-        } else if progress.iter().any(|p| p.task == Task::Repair) {
+        } else if progress.iter().any(|job| job.task == Task::Repair) {
             PoolState::Repairing
         } else {
             PoolState::Degraded
         };
+        // While a disk waits to be rebuilt, the question is of that disk, and else of the largest.
+        let is_lost = |disk: &DiskStatus| disk.missing_bytes > 0 && disk.state != DiskState::Stale;
+        let next_to_rebuild = usize::from(!disks.iter().any(is_lost));
+        let shortfall =
+            || (self.space.stock()).shortfall(next_to_rebuild, self.space.floor_bytes());
+        let shortfall = manifest.is_spread().then(shortfall);
         Status {
-            pool_id: self.id.to_string(),
+            pool_id: self.id().to_string(),
             state,
-            tolerates: tolerates.unwrap_or(0),
-            code: self.layout().code.spec().to_owned(),
-            data_packets: self.layout().data_packets(),
-            writable: self.is_quorum(Member::is_usable),
-            needs_force: self.needs_force(),
+            tolerates: margin.tolerates,
+            tolerates_zones: margin.tolerates_zones,
+            code: layout.code.spec().to_owned(),
+            data_packets: layout.data_packets(),
+            spread: manifest.is_spread(),
+            room_to_rebuild: shortfall.map(|bytes| bytes == Some(0)),
+            rebuild_lacks_bytes: shortfall.flatten(),
+            writable: self.members.is_quorum(Member::is_usable),
+            needs_force: self.members.needs_force(),
             disks,
-            spares,
-            reshape: self.reshape_status(),
+            spares: paths
+                .iter()
+                .filter(|path| path.disk.is_none())
+                .map(spare)
+                .collect(),
+            reshape: self.reshape_status(&manifest),
+            paused_scrub: (manifest.scrub)
+                .filter(|cursor| {
+                    cursor.paused || progress.iter().all(|job| job.task != Task::Scrub)
+                })
+                .map(|cursor| PausedScrub {
+                    done_bytes: cursor.done_bytes.min(cursor.total_bytes),
+                    total_bytes: cursor.total_bytes,
+                    resumes_unasked: !cursor.paused,
+                }),
             progress,
             last_scrub: manifest.last_scrub.map(|scrub| LastScrub {
                 finished_at: scrub.finished_at,
@@ -147,35 +88,37 @@ impl Pool {
 
     fn disk_status(
         &self,
-        path: Option<&Watched>,
+        path: Option<&PathState>,
         record: &DiskRecord,
         manifest: &Manifest,
-        segments: &[Arc<Segment>],
-        incomplete: &[Arc<Segment>],
     ) -> DiskStatus {
-        let member = path.and_then(Watched::member);
-        let held = |s: &&Arc<Segment>| s.layout.slot_of(record.id).is_some();
-        let lacks = |s: &&Arc<Segment>| member.is_none_or(|m| m.gap(s.id).is_some());
-        let bytes = |segment: &Arc<Segment>| segment.durable_file_bytes();
-        let due_bytes: u64 = segments.iter().filter(held).map(bytes).sum();
-        let missing_bytes = segments.iter().filter(held).filter(lacks).map(bytes).sum();
-        let (state, detail) = match path.map(|path| path.state(manifest, Some(record.id))) {
+        let member = self.members.get(record.id);
+        let due_bytes = self.segments.seated_on(record.id).bytes;
+        let surveyed = member
+            .as_ref()
+            .filter(|member| member.survey() != Survey::Pending);
+        let missing_bytes = surveyed.map_or(due_bytes, |member| member.missing_bytes());
+        let (state, detail) = match path {
+            Some(path) => (path.state, path.detail.clone()),
             None => (
                 DiskState::Missing,
                 "it is at none of the paths given".into(),
             ),
-            Some((DiskState::Online, _)) if incomplete.iter().any(|segment| lacks(&segment)) => {
-                (DiskState::Stale, "it lacks packets".into())
-            }
-            Some(found) => found,
         };
+        let slots = manifest.slots_of(manifest.data_layout).unwrap_or_default();
         DiskStatus {
-            path: path_text(path.map_or(record.place.path(), |path| path.site.path())),
-            slot: self.layout().slot_of(record.id),
+            path: path_text(path.map_or(record.place.path(), |path| &path.path)),
+            slot: slots.iter().position(|&disk| disk == record.id),
+            zone: self
+                .settings()
+                .zone_of(record.place.path())
+                .map(str::to_owned),
             state,
             detail: (state != DiskState::Online).then_some(detail),
+            slow: member.as_ref().is_some_and(|member| member.disk.is_slow()),
+            leaving: record.role != Role::Active,
             used_bytes: due_bytes.saturating_sub(missing_bytes),
-            free_bytes: member.map_or(0, |member| self.share_of(member)),
+            free_bytes: member.map_or(0, |member| self.space.free_on(&member)),
             missing_bytes,
             errors: ErrorCounts {
                 read: record.errors.read,
@@ -183,5 +126,36 @@ impl Pool {
                 checksum: record.errors.checksum,
             },
         }
+    }
+
+    fn reshape_status(&self, manifest: &Manifest) -> Option<ReshapeStatus> {
+        let older = manifest
+            .layouts
+            .iter()
+            .filter(|l| !manifest.is_current(l.id));
+        let leaves = |disk| manifest.role_of(disk) == Some(Role::Leaving);
+        let same_code =
+            (manifest.disks.iter().any(|disk| leaves(disk.id))).then_some(manifest.data_layout);
+        // The layout of a spread pool's journal is never the one with the most data packets.
+        let old = older
+            .max_by_key(|layout| layout.data_packets)
+            .map(|layout| layout.id);
+        let old = self.members.layout(old.or(same_code)?);
+        let remaining = self
+            .segments
+            .seated()
+            .into_iter()
+            .map(|((disk, id), seated)| {
+                let layout = self.members.layout(id);
+                match manifest.is_current(id) && !leaves(disk) {
+                    true => 0,
+                    false => layout.data_in(seated.bytes) / layout.slot_count() as u64,
+                }
+            });
+        Some(ReshapeStatus {
+            from_code: old.code.spec().to_owned(),
+            from_data_packets: old.data_packets(),
+            remaining_bytes: remaining.sum(),
+        })
     }
 }

@@ -2,8 +2,6 @@
 
 use std::path::{Path, PathBuf};
 
-use super::Settings;
-
 /// Disks that fail together, such as those of one host or one shelf.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
@@ -26,14 +24,6 @@ impl Zone {
 
     pub(crate) fn has(&self, disk: &Path) -> bool {
         self.disks.iter().any(|entry| path_matches(entry, disk))
-    }
-}
-
-impl Settings {
-    /// The name of the zone of the disk at `path`, if it is in a zone.
-    pub fn zone_of(&self, path: &Path) -> Option<&str> {
-        let zone = self.zones.iter().flatten().find(|zone| zone.has(path));
-        zone.map(|zone| zone.name.as_str())
     }
 }
 

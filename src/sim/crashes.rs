@@ -1,11 +1,12 @@
 //! Crashes at each change of one operation, and other cases that random work seldom reaches.
 
+use std::ops::ControlFlow;
 use std::rc::Rc;
 use std::sync::Arc;
 
 use super::machine::path_of;
 use super::{Model, Run, config_of};
-use crate::disk::Machine;
+use crate::disk::{Machine, Open};
 use crate::fs::{NewNode, ROOT, Rename};
 use crate::report::Task;
 use crate::{Access, Fs};
@@ -60,16 +61,14 @@ fn read_errors_in_an_open_journal_are_not_a_torn_commit() {
 
 #[test]
 fn a_crash_at_each_change_of_a_repair_leaves_no_unnoticed_hole() {
-    for (seed, fuse) in (0..10).flat_map(|seed| (0..60).map(move |fuse| (seed, fuse))) {
+    for (seed, fuse) in (0..5).flat_map(|seed| (0..120).map(move |fuse| (seed, fuse))) {
         // Every fifth seed is of `complete:4`, whose repair makes few changes.
-        let mut run = Run::new(5 * (60 * seed + fuse) + 1);
+        let mut run = Run::new(5 * (120 * seed + fuse) + 1);
         let fs = run.open(Access::ReadWrite);
         (0..6).for_each(|_| run.change_a_file(&fs).unwrap());
         fs.pool.seal_where(|_, _| true);
         run.sync(&fs).unwrap();
         run.machine.0.lock().disks[0].wipe();
-        fs.pool.look();
-        fs.pool.admit(true, true);
         run.machine.0.lock().fuse = fuse;
         let _ = fs.repair(false);
         drop(fs);
@@ -124,17 +123,13 @@ fn a_disk_that_leaves_in_a_crash_is_empty_or_can_be_used_again() {
         let finished = run.is_alive();
         drop(fs);
         run.machine.0.lock().cut_power();
-        let left = run
-            .machine
-            .open(&path_of(3), false)
-            .unwrap()
-            .list()
-            .unwrap();
-        assert!(if finished {
-            left.is_empty()
-        } else {
-            fuse < 219
-        });
+        let (store, mut left) = (run.machine.open(&path_of(3), Open::Existing).unwrap(), 0);
+        let count = &mut |_: &str| {
+            left += 1;
+            ControlFlow::Continue(())
+        };
+        store.list(count).unwrap();
+        assert!(if finished { left == 0 } else { fuse < 219 });
 
         let larger = std::mem::replace(&mut run.config, smaller);
         run.machine.0.lock().fuse = u64::MAX;

@@ -6,8 +6,10 @@ use std::sync::Arc;
 use fastrand::Rng;
 
 use super::{Run, read_tree};
-use crate::disk::label::Label;
-use crate::disk::{Machine, names};
+use crate::disk::{Machine, Open, label};
+use crate::format::label::Label;
+use crate::format::names;
+use crate::pool::{Opening, Pool, Recovery};
 use crate::tree::{Cursor, Tree};
 use crate::{Access, Fs};
 
@@ -46,15 +48,15 @@ fn forged_labels_never_panic() {
             .config
             .disks
             .iter()
-            .map(|path| run.machine.open(path, false).unwrap());
+            .map(|path| run.machine.open(path, Open::Existing).unwrap());
         let mutation = run.rng.fork();
         for store in stores.collect::<Vec<_>>() {
-            let mut body = postcard::to_stdvec(&Label::load(&*store).unwrap().unwrap()).unwrap();
+            let mut body = postcard::to_stdvec(&label::load(&*store).unwrap().unwrap().0).unwrap();
             mutate(&mut mutation.clone(), &mut body);
             match postcard::from_bytes::<Label>(&body) {
-                Ok(label) => label.store(&*store).unwrap(),
+                Ok(forged) => label::save(&*store, &forged).unwrap(),
                 Err(_) => store
-                    .writer(names::LABEL, false)
+                    .writer(names::LABEL, Open::Existing)
                     .unwrap()
                     .write(16, &[&body])
                     .unwrap(),
@@ -81,12 +83,18 @@ fn forged_records_never_panic() {
     let run = closed_pool(1);
     let mut sound = Vec::new();
     let machine = Arc::new(run.machine.clone());
-    let (access, settings) = (Access::ReadOnly, Default::default());
+    let opening = Opening {
+        paths: &run.config.disks,
+        expected: None,
+        access: Access::ReadOnly,
+        settings: Default::default(),
+        recovery: Recovery::Whole,
+    };
     let collect = &mut |records: &[u8]| {
         sound.extend(records);
         Ok(())
     };
-    crate::pool::Pool::open(machine, &run.config.disks, None, access, settings, collect).unwrap();
+    Pool::open(machine, opening, collect).unwrap();
     let mut accepted = 0;
     for _ in 0..50_000 {
         let (mut records, mut tree) = (sound.clone(), Tree::default());

@@ -10,8 +10,10 @@ use fastrand::Rng;
 use parking_lot::Mutex;
 use rustix::io::Errno;
 
-use crate::disk::label::Label;
-use crate::disk::{BLOCK_BYTES, Machine, Space, Store, Writer};
+use crate::disk::{Lock, Machine, Open, Space, Store, Visit, Writer};
+use crate::format::block::BLOCK_BYTES;
+use crate::format::label::Label;
+use crate::format::manifest::Mounting;
 
 const SECTOR_BYTES: usize = 512;
 
@@ -160,13 +162,16 @@ pub fn disk_at(path: &Path) -> usize {
 }
 
 impl Machine for Simulated {
-    fn open(&self, path: &Path, create: bool) -> io::Result<Arc<dyn Store>> {
+    fn open(&self, path: &Path, how: Open) -> io::Result<Arc<dyn Store>> {
         if path == Path::new("/") {
             return Err(Errno::ACCESS.into());
         }
         let (world, disk) = (self.0.lock(), disk_at(path));
         if world.disks[disk].away {
-            assert!(!create, "a disk was made on an empty mount point");
+            assert!(
+                how == Open::Existing,
+                "a disk was made on an empty mount point"
+            );
             return Err(Errno::NOENT.into());
         }
         Ok(Arc::new(Opened {
@@ -176,9 +181,10 @@ impl Machine for Simulated {
         }))
     }
 
-    fn mount_point(&self, path: &Path) -> io::Result<PathBuf> {
+    fn mounting(&self, path: &Path) -> io::Result<Mounting> {
         let away = self.0.lock().disks[disk_at(path)].away;
-        Ok(if away { "/".into() } else { path.to_owned() })
+        let root = Path::new("/");
+        Ok(Mounting::new(if away { root } else { path }, root))
     }
 
     fn random(&self) -> u64 {
@@ -237,18 +243,24 @@ impl Opened {
 }
 
 impl Store for Opened {
-    fn lock(&self, _: bool) -> io::Result<()> {
+    fn lock(&self, _: Lock) -> io::Result<()> {
         Ok(())
     }
 
     fn unlock(&self) {}
 
-    fn list(&self) -> io::Result<Vec<String>> {
-        Ok(self.world()?.disks[self.disk]
+    fn list(&self, visit: Visit) -> io::Result<()> {
+        let names: Vec<_> = self.world()?.disks[self.disk]
             .entries
             .keys()
             .cloned()
-            .collect())
+            .collect();
+        let _ = names.iter().try_for_each(|name| visit(name));
+        Ok(())
+    }
+
+    fn needs_listing(&self) -> bool {
+        false
     }
 
     fn len(&self, name: &str) -> io::Result<u64> {
@@ -269,7 +281,7 @@ impl Store for Opened {
         io::Read::read(&mut bytes.get(offset as usize..).unwrap_or_default(), buf)
     }
 
-    fn writer(&self, name: &str, create: bool) -> io::Result<Box<dyn Writer>> {
+    fn writer(&self, name: &str, how: Open) -> io::Result<Box<dyn Writer>> {
         let meanwhile = {
             let world = &mut *self.world.lock();
             world.meanwhile.clone().filter(|_| world.rng.u8(..4) == 0)
@@ -278,7 +290,7 @@ impl Store for Opened {
             work();
         }
         let mut world = self.changing(false)?;
-        if create && self.find(&world, name).is_err() {
+        if how == Open::Create && self.find(&world, name).is_err() {
             let file = world.files.len();
             world.files.push(File::default());
             world.disks[self.disk].change(vec![(name.into(), Some(file))]);
@@ -289,7 +301,8 @@ impl Store for Opened {
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {
         let mut world = self.changing(false)?;
         let file = self.find(&world, from)?;
-        let version = Label::decode(&world.files[file].bytes).map(|label| label.manifest.version());
+        let version =
+            Label::decode(&world.files[file].bytes).map(|(label, _)| label.manifest.version());
         world
             .terms
             .extend(version.map(|version| (version.term, version.nonce)));

@@ -12,19 +12,18 @@ pub mod fuzz;
 mod machine;
 mod model;
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::io;
-use std::rc::Rc;
 use std::sync::Arc;
 
 use fastrand::Rng;
 
 use crate::code::{Code, Redundancy};
 use crate::fs::cleaner::Need;
-use crate::fs::{Ino, NewNode, ROOT, Rename, SetAttr};
 use crate::report::{PoolState, Task};
 use crate::{Access, Config, Fs};
 use machine::{Simulated, World, disk_at, path_of};
+use model::files::{self, Model, read_tree};
 
 const CODES: [(&str, usize); 5] = [
     ("petersen", 10),
@@ -36,8 +35,6 @@ const CODES: [(&str, usize); 5] = [
 
 /// The drives of the machine, of which each layout takes some.
 const DRIVES: usize = 11;
-
-type Model = BTreeMap<Vec<u8>, Rc<Vec<u8>>>;
 
 struct Run {
     rng: Rng,
@@ -51,23 +48,6 @@ struct Run {
     harmed: BTreeSet<usize>,
     rotten: bool,
     reshapes: bool,
-}
-
-fn read_tree(fs: &Fs) -> Model {
-    let mut files = Vec::new();
-    let visit = |name: &[u8], _, stat: &crate::fs::Stat| {
-        files.push((name.to_vec(), stat.ino));
-        true
-    };
-    fs.read_dir(ROOT, 2, false, visit).unwrap();
-    let read = |(name, ino)| (name, Rc::new(fs.read(ino, 0, usize::MAX).unwrap()));
-    files.into_iter().map(read).collect()
-}
-
-fn find(fs: &Fs, name: &[u8]) -> Ino {
-    let ino = fs.lookup(ROOT, name).unwrap().ino;
-    fs.forget(ino, 1);
-    ino
 }
 
 fn config_of(code: u64, drives: impl Iterator<Item = usize>) -> Config {
@@ -127,6 +107,8 @@ impl Run {
                         self.trees.contains(&read_tree(&fs)),
                         "a tree that never was, or is too old"
                     );
+                    fs.check_tree();
+                    fs.pool.check();
                     if access != Access::ReadOnly && self.is_alive() && fs.pool.is_writable() {
                         self.learn_of_reshape(&fs);
                     }
@@ -253,56 +235,7 @@ impl Run {
     }
 
     fn change_a_file(&mut self, fs: &Fs) -> io::Result<()> {
-        let mut tree = self.trees.last().unwrap().clone();
-        let (name, other) = (vec![self.rng.u8(b'a'..b'e')], vec![self.rng.u8(b'a'..b'f')]);
-        match (tree.get(&name).cloned(), self.rng.u8(..12)) {
-            (None, _) => {
-                let mode = libc::S_IFREG | 0o644;
-                fs.forget(
-                    fs.create(
-                        ROOT,
-                        &name,
-                        NewNode {
-                            mode,
-                            ..NewNode::default()
-                        },
-                    )?
-                    .ino,
-                    1,
-                );
-                tree.insert(name, Rc::default());
-            }
-            (Some(_), 0) => {
-                fs.unlink(ROOT, &name)?;
-                tree.remove(&name);
-            }
-            (Some(bytes), 1) => {
-                fs.rename(ROOT, &name, ROOT, &other, Rename::Replace)?;
-                tree.remove(&name);
-                tree.insert(other, bytes);
-            }
-            (Some(_), 2) => {
-                let len = self.rng.usize(..100_000);
-                let size = Some(len as u64);
-                fs.set_attr(
-                    find(fs, &name),
-                    SetAttr {
-                        size,
-                        ..SetAttr::default()
-                    },
-                )?;
-                Rc::make_mut(tree.get_mut(&name).unwrap()).resize(len, 0);
-            }
-            (Some(_), size) => {
-                let mut data = vec![0; self.rng.usize(1..if size < 6 { 200_000 } else { 9000 })];
-                self.rng.fill(&mut data);
-                let offset = self.rng.usize(..100_000);
-                fs.write(find(fs, &name), offset as u64, &data)?;
-                let bytes = Rc::make_mut(tree.get_mut(&name).unwrap());
-                bytes.resize(bytes.len().max(offset + data.len()), 0);
-                bytes[offset..offset + data.len()].copy_from_slice(&data);
-            }
-        }
+        let tree = files::change(&mut self.rng, fs, self.trees.last().unwrap())?;
         self.trees.push(tree);
         Ok(())
     }

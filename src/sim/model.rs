@@ -1,7 +1,6 @@
 //! Random operations on the filesystem and on a directory of the host, which must agree.
 //! A snapshot must stay what the directory was.
 
-#[allow(dead_code)]
 pub mod files;
 
 use std::collections::BTreeMap;

@@ -28,7 +28,6 @@ mod past;
 mod ranges;
 mod replay;
 mod reservations;
-#[cfg_attr(not(test), allow(dead_code))]
 mod salvage;
 mod scan;
 mod snapshots;

@@ -15,7 +15,6 @@ const BREAK_BYTES: usize = 2048;
 pub struct Log {
     bytes: Vec<u8>,
     breaks: Vec<usize>,
-    deletes: bool,
 }
 
 impl Log {
@@ -27,10 +26,6 @@ impl Log {
         if self.bytes.len() >= self.breaks.last().unwrap_or(&0) + BREAK_BYTES {
             self.breaks.push(self.bytes.len());
         }
-        self.deletes |= matches!(
-            record,
-            Record::Gone { .. } | Record::Hole { .. } | Record::NoSnapshot { .. }
-        );
         record.encode(&mut self.bytes);
     }
 
@@ -38,8 +33,6 @@ impl Log {
         Changes {
             records: self.bytes,
             breaks: self.breaks,
-            // Sweeping a snapshot frees segments with no record of the tree.
-            deletes: self.deletes || !dead.is_empty(),
             dead,
         }
     }

@@ -8,7 +8,7 @@
 //! A large file that is written fast borrows a lane, so that deleting the file frees whole
 //! segments. The next file goes on in the lane's open segment.
 
-use crate::pool::{Address, Origin, Pool, SegmentId, Stream};
+use crate::pool::{Address, Pool, SegmentId, Stream};
 use crate::tree::Ino;
 
 /// Each stream in use costs a commit one more seek on each disk, and a stripe of memory.
@@ -112,11 +112,7 @@ impl Streams {
 
     /// Appends to a stream, and returns the address and length of each part.
     pub fn append(&mut self, pool: &Pool, choice: Choice, data: &[u8]) -> Vec<(Address, u32)> {
-        let origin = match choice.0 {
-            MOVED => Origin::Moved,
-            _ => Origin::New,
-        };
-        let parts = pool.append(Stream(choice.0 as u64), data, origin);
+        let parts = pool.append(Stream(choice.0 as u64), data);
         if let Some((address, _)) = parts.last() {
             self.streams[choice.0].segment = Some(address.segment);
         }

@@ -13,6 +13,7 @@ mod tidy;
 mod watch;
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 pub(super) use threads::Threads;
@@ -48,6 +49,18 @@ impl<F: FnMut(&Fs) + Send> Worker for F {
     }
 }
 
+/// The worker that goes on with a scrub, also with one that an unmount cut short.
+struct Scrubber;
+
+impl Worker for Scrubber {
+    fn step(&mut self, fs: &Fs) -> Next {
+        match fs.pool.scrub_unasked() {
+            true => Next::AtOnce,
+            false => Next::AfterTick,
+        }
+    }
+}
+
 /// A worker, and the name of its thread. The kernel shows 15 bytes of a name.
 pub(crate) type Named = (&'static str, Box<dyn Worker>);
 
@@ -59,9 +72,12 @@ fn named(name: &'static str, worker: impl Worker + 'static) -> Named {
 pub(crate) fn all(on_change: impl FnMut(&Status) + Send + 'static) -> Vec<Named> {
     vec![
         named("commit", commits::Commits::default()),
+        named("mend", |fs: &Fs| fs.pool.mend()),
         named("repair", |fs: &Fs| fs.pool.repair_unasked()),
         named("reshape", Reshaper::default()),
+        named("scrub", Scrubber),
         named("snapshots", snapshots::Snapshots::default()),
+        named("survey", |fs: &Fs| fs.pool.survey()),
         named("tidy", tidy::Tidy::default()),
         named("watch", watch::Watch::new(on_change)),
     ]
@@ -71,6 +87,7 @@ impl Fs {
     /// Starts the background threads, which run until [`Fs::close`]. `on_change` is called at the
     /// start, and whenever the state of the pool or of a disk changes. It must not block.
     pub fn start(self: &Arc<Self>, on_change: impl FnMut(&Status) + Send + 'static) {
+        self.started.store(true, Relaxed);
         for (name, mut worker) in all(on_change) {
             let fs = self.clone();
             self.threads.spawn(name, move || {

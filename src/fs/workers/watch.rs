@@ -13,10 +13,19 @@ impl Watch {
     pub fn new(mut on_change: impl FnMut(&Status) + Send + 'static) -> Watch {
         let mut reported = None;
         let report = Box::new(move |fs: &Fs| {
-            let states = Some((fs.pool.states(), fs.pool.losses()));
+            let status = fs.pool.status();
+            let disks = status
+                .disks
+                .iter()
+                .map(|disk| (disk.path.clone(), disk.state, disk.slow));
+            let states = Some((
+                status.state,
+                disks.collect::<Vec<_>>(),
+                fs.pool.loss_changes(),
+            ));
             if reported != states {
                 reported = states;
-                on_change(&fs.complete(fs.pool.status()));
+                on_change(&fs.complete(status));
             }
         });
         Watch { report }

@@ -1,0 +1,215 @@
+//! Making stripes durable.
+//!
+//! A disk that fails, or is full, misses the stripes, and the others go on without it for as long
+//! as they can decode.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+
+use super::Log;
+use crate::disk::{Class, Job, Open, Pulse, Store, Writer, is_full};
+use crate::format::names::Part;
+use crate::format::{SegmentId, Slot};
+use crate::pool::members::{Member, Miss, Pen};
+use crate::pool::segments::{Kind, Segment, Stripe};
+
+/// A filesystem journals each write that extends a file, so few and large ones are faster.
+const WRITE_BYTES: u64 = 8 << 20;
+const WRITE_PACKETS: usize = 512;
+
+/// The stripes of a segment that are not yet durable.
+#[derive(Clone)]
+struct Batch {
+    segment: Arc<Segment>,
+    stripes: Vec<Arc<Stripe>>,
+}
+
+impl Batch {
+    fn first_row(&self) -> u32 {
+        self.stripes[0].rows.first
+    }
+
+    fn end_row(&self) -> u32 {
+        self.stripes[self.stripes.len() - 1].rows.end()
+    }
+
+    /// A journal segment's files are made before the manifest names it.
+    fn makes_files(&self) -> bool {
+        self.segment.kind == Kind::Data && self.first_row() == 0
+    }
+
+    /// Writes one share's part, and returns the file, which has yet to be synced.
+    fn write(
+        &self,
+        member: &Member,
+        slot: Slot,
+        store: &dyn Store,
+        pulse: &Pulse,
+    ) -> io::Result<Box<dyn Writer>> {
+        let segment = &self.segment;
+        let how = if self.makes_files() {
+            Open::Create
+        } else {
+            Open::Existing
+        };
+        let file = store.writer(&member.file(segment.id, Part::Share), how)?;
+        let (mut parts, mut from_row) = (Vec::new(), self.first_row());
+        for stripe in &self.stripes {
+            parts.extend(
+                segment
+                    .shards_on(slot)
+                    .map(|shard| segment.shard(stripe, shard)),
+            );
+            let end_row = stripe.rows.end();
+            if end_row == self.end_row()
+                || segment.share_bytes(end_row - from_row) >= WRITE_BYTES
+                || parts.len() >= WRITE_PACKETS
+            {
+                pulse.beat()?;
+                if let Err(error) = file.write(segment.share_bytes(from_row), &parts) {
+                    if is_full(&error) {
+                        // What is left of the space goes to the commits that delete files.
+                        file.truncate(segment.share_bytes(self.first_row()))?;
+                    }
+                    return Err(error);
+                }
+                (parts, from_row) = (Vec::new(), end_row);
+            }
+        }
+        Ok(file)
+    }
+}
+
+/// Writes and syncs a disk's part of the batches, and then checks that the disk is still there.
+fn send(member: &Arc<Member>, batches: Vec<(Batch, Slot)>) -> Job<()> {
+    let owner = member.clone();
+    member.disk.write(Class::Commit, move |store, pulse| {
+        let write_all = || {
+            // The first sync then commits the filesystem's own journal for all the files.
+            let write = |(batch, slot): &(Batch, Slot)| batch.write(&owner, *slot, store, pulse);
+            for batches in batches.chunks(64) {
+                let files = batches.iter().map(write).collect::<io::Result<Vec<_>>>()?;
+                files
+                    .iter()
+                    .try_for_each(|file| pulse.beat().and_then(|()| file.sync()))?;
+            }
+            Ok(())
+        };
+        let written = match batches.iter().any(|(b, _)| b.segment.kind == Kind::Journal) {
+            true => owner.with_reserve(store, write_all),
+            false => write_all(),
+        };
+        owner.measure(store)?;
+        written?;
+        if batches.iter().any(|(batch, _)| batch.makes_files()) {
+            store.sync_dir()?;
+        }
+        store.check()
+    })
+}
+
+impl Log {
+    /// Makes every closed stripe of data durable, which frees its memory.
+    pub fn flush(&self, pen: &mut Pen) -> io::Result<()> {
+        self.members.save_if_urgent(pen)?;
+        let segments = self.open.lock().unwritten();
+        self.write_stripes(pen, &segments)
+    }
+
+    /// Either all the closed stripes of `segments` become durable, or nothing changes.
+    pub(super) fn write_stripes(&self, pen: &mut Pen, segments: &[Arc<Segment>]) -> io::Result<()> {
+        let batch_of = |segment: &Arc<Segment>| {
+            let (stripes, segment) = (segment.stripes().unwritten().to_vec(), segment.clone());
+            (!stripes.is_empty()).then_some(Batch { segment, stripes })
+        };
+        let batches: Vec<_> = segments.iter().filter_map(batch_of).collect();
+        if batches.is_empty() {
+            return Ok(());
+        }
+        self.members.require_quorum()?;
+        let (began, mut jobs) = (self.context.now(), Vec::new());
+        for member in self.members.such_that(Member::is_joined) {
+            let its_part = |batch: &Batch| {
+                let slot = batch.segment.slot_of(member.id)?;
+                (member.gap(batch.segment.id).is_none()).then(|| (batch.clone(), slot))
+            };
+            let its: Vec<_> = batches.iter().filter_map(its_part).collect();
+            let ids: Vec<_> = its.iter().map(|(batch, _)| batch.segment.id).collect();
+            ids.iter().for_each(|&id| pen.sending(id, member.id));
+            jobs.extend((!its.is_empty()).then(|| (send(&member, its), member, ids)));
+        }
+        // For each share that was sent: why it was missed, if it was.
+        let mut outcomes = BTreeMap::new();
+        for (job, member, ids) in jobs {
+            let miss = job.wait().err().map(|error| match is_full(&error) {
+                true => Miss::Full,
+                false => Miss::Away,
+            });
+            outcomes.extend(ids.into_iter().map(|id| ((id, member.id), miss)));
+        }
+        let waited = self.context.now() - began;
+        (self.writing_nanos).fetch_add(waited.as_nanos().max(1) as u64, SeqCst);
+        let miss_of = |id, disk| {
+            outcomes
+                .get(&(id, disk))
+                .map_or(Some(Miss::Away), |miss| *miss)
+        };
+        let undecodable = batches.iter().find(|Batch { segment, .. }| {
+            let took = |disk| miss_of(segment.id, disk).is_none();
+            !segment.layout.decodable_from(&segment.seats(), took)
+        });
+        let full = outcomes.values().any(|&miss| miss == Some(Miss::Full));
+        let verdict = self
+            .members
+            .require_quorum()
+            .and_then(|()| match undecodable {
+                None => Ok(()),
+                Some(_) if full => Err(io::Error::new(
+                    io::ErrorKind::StorageFull,
+                    "too many disks are full",
+                )),
+                Some(Batch { segment, .. }) => Err(io::Error::other(format!(
+                    "too few disks took the new stripes of segment {}",
+                    segment.id
+                ))),
+            });
+        for batch in batches.iter().filter(|_| verdict.is_ok()) {
+            let segment = &batch.segment;
+            for disk in segment.seats() {
+                if let Some(why) = miss_of(segment.id, disk) {
+                    self.members
+                        .missed(pen, segment, disk, batch.end_row(), why);
+                    if self.members.is(disk, Member::has_overflowed) {
+                        self.left_short.lock().insert(segment.id);
+                    }
+                }
+            }
+            self.advance(batch);
+        }
+        pen.forget_finished(&self.segments);
+        self.space.update();
+        verdict
+    }
+
+    fn advance(&self, batch: &Batch) {
+        let segment = &batch.segment;
+        self.segments.advance(segment, batch.stripes.len());
+        let bytes = segment.offset_of(batch.end_row() - batch.first_row());
+        self.open.lock().written(segment.id, bytes);
+        self.members.touch(segment.id);
+    }
+
+    /// The segments that went on without a full disk, and have not been made whole since.
+    pub fn left_short(&self) -> Vec<SegmentId> {
+        let mut short = self.left_short.lock();
+        if !short.is_empty() {
+            let full = self
+                .members
+                .such_that(|m| m.is_usable() && m.has_overflowed());
+            short.retain(|&id| full.iter().any(|member| member.gap(id).is_some()));
+        }
+        short.iter().copied().collect()
+    }
+}
