@@ -9,7 +9,6 @@ use std::time::{Duration, Instant};
 use parking_lot::{Mutex, RwLockWriteGuard};
 use rustix::io::Errno;
 
-use super::cleaner::Need;
 use super::committer::Occasion;
 use super::space::{Budget, FLUSH_BYTES};
 use super::{Fs, State, ensure};
@@ -78,9 +77,7 @@ impl Fs {
         self.committer.commit(Occasion::Always)?;
         self.pool.remove_retired();
         self.pool.measure_space();
-        if self.budget().fits(bytes, prepaid) {
-            return Ok(true);
-        }
-        self.cleaner.clean(Need::Full)
+        let fits = |budget: &Budget| budget.fits(bytes, prepaid);
+        Ok(fits(&self.budget()) || self.cleaner.make_room(fits)?)
     }
 }

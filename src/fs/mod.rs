@@ -68,7 +68,7 @@ use crate::pool::{self, Damage, Opening, Pool, Recovery, Settings};
 use crate::tree::{Attr, Inode, Node, Tree};
 pub use crate::tree::{Flags, Ino, NAME_MAX, ROOT, Time};
 use crate::{Error, Result};
-use cleaner::Cleaner;
+use cleaner::{Activity, Cleaner};
 use committer::{Committer, Occasion};
 use space::Budget;
 use state::State;
@@ -279,8 +279,9 @@ impl Fs {
         self.pool.seal_where(|_, _| true);
         let committed = self.committer.commit(Occasion::IfChanged);
         if committed.is_ok() && self.pool.is_writable() {
-            // Small segments, the last tails, and the space that they leave in the journal. All can wait.
-            let _ = self.cleaner.merge_before_closing();
+            // A mount may be too short for the background to merge the segments of earlier ones.
+            // That can wait, as can the last tails and the space that they leave in the journal.
+            let _ = self.cleaner.merge(Activity::Busy);
             self.pool.seal_where(|_, _| true);
             let _ = (self.committer.commit(Occasion::Always))
                 .and_then(|()| self.committer.compact_journal());

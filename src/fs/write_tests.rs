@@ -286,6 +286,21 @@ fn the_small_segments_of_short_mounts_and_of_crashes_are_merged() {
 }
 
 #[test]
+fn a_writer_that_finds_room_after_waiting_for_the_cleaner_moves_nothing() {
+    let mut bench = Bench::new(2);
+    bench.append(0, 4 * MIB);
+    bench.append(1, MIB);
+    bench.truncate(1, 0);
+    bench.fs.sync().unwrap();
+    assert!(bench.fs.cleaner.make_room(|_| true).unwrap());
+    assert_eq!(bench.moved_bytes(), 0);
+    assert!(bench.fs.cleaner.make_room(|_| false).unwrap());
+    assert_eq!(bench.moved_bytes(), 4 * MIB);
+    assert!(!bench.fs.cleaner.make_room(|_| false).unwrap());
+    bench.verify();
+}
+
+#[test]
 fn a_torrent_is_gathered_and_then_put_in_order_once() {
     let (mut bench, size) = (Bench::new(2), 24 * MIB);
     let mut blocks: Vec<_> = (0..2 * size).step_by(16 * KIB).collect();

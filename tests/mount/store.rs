@@ -85,9 +85,9 @@ fn space_is_three_times_the_data_and_comes_back() {
 fn the_cleaner_leaves_padding_that_it_cannot_win() {
     let pool = Pool::mounted(PETERSEN, 10);
     pool.random_file("big", 5);
-    // Each ends with a segment of its own, of 13 rows and a few bytes.
+    // Each is followed by a commit, which pads it to whole rows.
     pool.sh(
-        "for f in $(seq 8); do dd if=big of=mnt/$f bs=128k count=4725304 iflag=count_bytes; done",
+        "for f in $(seq 8); do dd if=big of=mnt/$f bs=128k count=4725304 iflag=count_bytes conv=fsync; done",
     );
     eventually("an idle pool", || {
         let before = pool.counter("io", "wchar");

@@ -26,15 +26,11 @@ pub use policy::{Activity, Need};
 use super::committer::Committer;
 use super::ensure;
 use super::space::Budget;
-use super::state::{CHUNK_BYTES, Fill, State};
+use super::state::{Fill, State};
 use crate::pool::{LayoutId, Pool, SegmentId, SegmentUse};
 use mover::Mover;
 use order::{Found, Search};
 use policy::MAX_CANDIDATES;
-
-/// Small segments are merged when there are this many: in an idle pool, and at any other time.
-const MERGE_IDLE_SEGMENTS: usize = 4;
-const MERGE_SEGMENTS: usize = 16;
 
 /// What an idle pool with room may copy for each byte that was overwritten. Deleting earns
 /// nothing, so it never sets off much copying.
@@ -104,22 +100,32 @@ impl Cleaner {
         self.empty(&victims, || self.ensure_running())
     }
 
-    /// Merges a few chunks' worth of small segments. Each mount that writes leaves one, and a mount
-    /// may be too short for the background to merge any.
-    pub(super) fn merge_before_closing(&self) -> io::Result<()> {
+    /// Cleans a batch for an operation that waits, unless a pass before has made it fit. Returns
+    /// whether the operation should look again, and not fail.
+    pub(super) fn make_room(&self, fits: impl Fn(&Budget) -> bool) -> io::Result<bool> {
+        let passes = &mut *self.passes.lock();
+        if fits(&self.survey().1) {
+            return Ok(true);
+        }
+        let victims = self.choose(passes, Need::Full);
+        self.empty(&victims, || self.ensure_running())
+    }
+
+    /// Merges a batch of small segments, if there are many. Returns whether it did. A busy pool's
+    /// batch is short, and is finished even while the pool closes.
+    pub fn merge(&self, activity: Activity) -> io::Result<bool> {
         let _passes = self.passes.lock();
         if self.pool.is_reshaping() {
-            return Ok(());
+            return Ok(false);
         }
         let (state, budget) = self.survey();
-        let mut bytes = 0;
-        let few = state.ledger().smallest().take_while(|fill| {
-            bytes += fill.live_bytes;
-            bytes <= 4 * CHUNK_BYTES
-        });
-        let victims = policy::for_merging(few, MERGE_SEGMENTS, &budget);
+        let ended = state.ledger().smallest().filter(|f| !state.is_open(f.id));
+        let victims = policy::for_merging(ended, activity, &budget);
         drop(state);
-        self.empty(&victims, || Ok(())).map(drop)
+        self.empty(&victims, || match activity {
+            Activity::Busy => Ok(()),
+            Activity::Idle => self.ensure_running(),
+        })
     }
 
     /// Rewrites one window of a fragmented file. Returns whether there may be more to do.
@@ -231,14 +237,6 @@ impl Cleaner {
         }
         if victims.is_empty() && matches!(need, Need::Idle | Need::Low) {
             victims = passes.spend_allowance(&state, &budget);
-        }
-        if victims.is_empty() {
-            let at_least = match need {
-                Need::Busy => MERGE_SEGMENTS,
-                _ => MERGE_IDLE_SEGMENTS,
-            };
-            let ended = ledger.smallest().filter(|fill| !state.is_open(fill.id));
-            victims = policy::for_merging(ended, at_least, &budget);
         }
         victims
     }

@@ -37,7 +37,8 @@ impl Search {
     pub fn next(&mut self, state: &State, budget: &Budget, activity: Activity) -> Found {
         // In a small pool, even a fresh file is in pieces of a segment's size.
         let window_bytes = 1 << CHUNK_BYTES.min(budget.segment_bytes()).ilog2();
-        if budget.room_bytes() < 2 * budget.segment_bytes() {
+        // The old copies must not make space short, where cleaning is dear.
+        if budget.room_bytes() < 3 * budget.segment_bytes() {
             return Found::Nothing;
         }
         let mut items = 0;

@@ -77,23 +77,30 @@ pub fn for_space(deadest: impl Iterator<Item = Fill>, need: Need, budget: &Budge
     victims
 }
 
-/// The segments to merge, if there are `at_least` that many. `smallest` has the smallest first.
+/// The segments to merge, if there are many small ones. `smallest` has the smallest first.
 ///
 /// A segment is merged only with others that add half its size, so a byte is moved a number of
 /// times that grows with the logarithm of a segment's size.
 pub fn for_merging(
     smallest: impl Iterator<Item = Fill>,
-    at_least: usize,
+    activity: Activity,
     budget: &Budget,
 ) -> Vec<Fill> {
+    let (many, most_bytes) = match activity {
+        Activity::Busy => (16, 64 << 20),
+        Activity::Idle => (4, u64::MAX),
+    };
     let small = smallest.take_while(|fill| fill.bytes < budget.segment_bytes() / 4);
-    let mut victims = batch(small, budget);
-    let mut bytes: u64 = victims.iter().map(|fill| fill.bytes).sum();
-    while let Some(largest) = victims.pop_if(|fill| fill.bytes > 2 * (bytes - fill.bytes)) {
-        bytes -= largest.bytes;
+    let small: Vec<_> = small.take(MAX_CANDIDATES).collect();
+    if small.len() < many {
+        return Vec::new();
     }
-    if victims.len() < at_least {
-        victims.clear();
+    let mut victims = batch(small.into_iter(), budget);
+    let mut bytes: u64 = victims.iter().map(|fill| fill.bytes).sum();
+    while let Some(largest) =
+        victims.pop_if(|fill| bytes > most_bytes || fill.bytes > 2 * (bytes - fill.bytes))
+    {
+        bytes -= largest.bytes;
     }
     victims
 }

@@ -13,6 +13,9 @@ const IDLE_AFTER: Duration = Duration::from_secs(2);
 /// While programs are at work, one window of a file is put in order in this time.
 const BUSY_ORDER_INTERVAL: Duration = Duration::from_secs(1);
 
+/// While programs are at work, one batch of small segments is merged in this time.
+const BUSY_MERGE_INTERVAL: Duration = Duration::from_secs(10);
+
 /// How often the cleaner tries again what it could not read.
 const RETRY_INTERVAL: Duration = Duration::from_secs(3600);
 
@@ -26,6 +29,7 @@ pub struct Tidy {
     /// The circumstances in which there was last nothing more to tidy.
     tidied: Option<Circumstances>,
     ordered_at: Option<Instant>,
+    merged_at: Option<Instant>,
     retried_at: Option<Instant>,
     failed_at: Option<Instant>,
 }
@@ -110,14 +114,21 @@ impl Tidy {
     /// Files are put in order first: that empties segments, which cleaning would have to copy.
     fn tidy(&mut self, fs: &Fs, circumstances: Circumstances, now: Instant) -> io::Result<Next> {
         let is_idle = circumstances.activity == Activity::Idle;
-        let is_turn = is_idle || (self.ordered_at).is_none_or(|at| now - at >= BUSY_ORDER_INTERVAL);
-        if is_turn && !circumstances.has_tasks {
+        let is_turn =
+            |last: Option<Instant>, interval| is_idle || last.is_none_or(|at| now - at >= interval);
+        if is_turn(self.ordered_at, BUSY_ORDER_INTERVAL) && !circumstances.has_tasks {
             self.ordered_at = Some(now);
             if fs.cleaner.put_in_order(circumstances.activity)? && is_idle {
                 return Ok(Next::AtOnce);
             }
         }
         if fs.cleaner.clean(circumstances.need)? {
+            return Ok(Next::AtOnce);
+        }
+        if is_turn(self.merged_at, BUSY_MERGE_INTERVAL)
+            && fs.cleaner.merge(circumstances.activity)?
+        {
+            self.merged_at = Some(now);
             return Ok(Next::AtOnce);
         }
         if is_idle {
