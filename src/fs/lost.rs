@@ -148,6 +148,10 @@ impl Fs {
             let lost = losses.0.entry(segment).or_default();
             ranges.into_iter().for_each(|range| lost.insert(range));
         }
+        if !losses.0.is_empty() {
+            // A gathered write may have replaced the bytes that are lost.
+            self.state.write().place_all_gathered(&self.pool);
+        }
         let count = |run| self.state.read().tree.references_to(run);
         let referenced: u64 = losses.runs().map(count).sum();
         let (owners, names) = &mut *self.lost.known.lock();

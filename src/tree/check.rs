@@ -70,7 +70,11 @@ impl Tree {
             assert_eq!(node.attr().links, links, "the links of {ino}");
             let data = node.extents(0..u64::MAX).map(|e| u64::from(e.len));
             let reserved = self.reserved_in(ino, 0..u64::MAX);
-            assert_eq!(node.allocated_bytes(), data.sum::<u64>() + reserved);
+            let expected = self.expected.get(&ino).unwrap_or(&0);
+            assert_eq!(
+                node.allocated_bytes(),
+                data.sum::<u64>() + reserved + expected
+            );
         }
         links.len()
     }
