@@ -86,7 +86,7 @@ pub fn run(args: &Args, json: bool) -> Result<Exit> {
         damage.set(found);
         Ok(fs)
     };
-    let fs = Pool::open(&args.disks, timeout, open)?.unmounted()?;
+    let fs = Pool::open_alone(&args.disks, timeout, open)?;
     let root = (args.snapshot.as_deref()).map_or(Ok(ROOT), |name| fs.snapshot_root(name))?;
     std::fs::create_dir_all(to).map_err(|e| Error::Failed(format!("cannot create {to:?}: {e}")))?;
     let (stats, bar) = (fs.stats(), super::progress::bar().with_message("extract"));

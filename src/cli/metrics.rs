@@ -37,13 +37,9 @@ pub fn run(path: &Path) -> Result<Exit> {
 }
 
 fn daemon_of_unserved(config: &Path) -> Daemon {
-    let source = Options::source_name(config);
-    match Mount::all()
-        .iter()
-        .any(|mount| mount.source == Path::new(&source))
-    {
-        true => Daemon::Dead,
-        false => Daemon::Absent,
+    match Mount::made_from(config).is_empty() {
+        true => Daemon::Absent,
+        false => Daemon::Dead,
     }
 }
 

@@ -136,12 +136,12 @@ fn attach(held: &Mount, point: &Path, args: &Args) -> Result<bool> {
 /// After [`attach`], stands in for the daemon: in the foreground this lasts as long as the
 /// daemon does, and passes a signal on.
 fn stand_by(held: &Mount, args: &Args) -> Result<()> {
+    let mut signals = daemon::ending_signals().map_err(|e| Error::Failed(e.to_string()))?;
     log::warn!("the pool's daemon was still running, and goes on with the config that it has");
     if args.daemon {
         announce(args);
         return Ok(());
     }
-    let mut signals = daemon::ending_signals().map_err(|e| Error::Failed(e.to_string()))?;
     let Some(mut call) = Call::start(held, Request::AwaitClose) else {
         return Ok(());
     };

@@ -12,24 +12,18 @@ use crate::{Access, Config, Error, Fs, Result};
 
 /// How long a command waits for a daemon that is closing the pool.
 const BUSY_WAIT: Duration = Duration::from_secs(60);
+/// How long the daemons of all other users together may take to say which pools they serve.
+const STRANGERS_WAIT: Duration = Duration::from_secs(5);
 
 pub enum Pool {
     Mounted(Mount),
     Opened(Box<Fs>),
 }
 
-/// The mount that was made from the config at `path`, and has a daemon. Any user can give a
-/// mount any source, so only those of root and of this user are believed.
+/// The mount that was made from the config at `path`, and has a daemon.
 fn mounted_from(path: &Path) -> Option<Mount> {
-    let (source, user) = (
-        Options::source_name(path),
-        rustix::process::geteuid().as_raw(),
-    );
-    Mount::all().into_iter().find(|mount| {
-        mount.source == Path::new(&source)
-            && [0, user].contains(&mount.owner)
-            && Call::start(mount, Request::Identify).is_some()
-    })
+    let has_daemon = |mount: &Mount| Call::start(mount, Request::Identify).is_some();
+    Mount::made_from(path).into_iter().find(has_daemon)
 }
 
 /// The mount whose daemon says that it serves the pool on these disks. It may be in another
@@ -40,12 +34,16 @@ fn serving(disks: &[PathBuf], timeout: Duration) -> Option<Mount> {
         let said = Call::start(mount, Request::Identify).map(|mut call| call.answer());
         said.is_some_and(|said| said.is_ok_and(|said| said == id))
     };
-    let user = rustix::process::geteuid().as_raw();
-    let (trusted, others): (Vec<_>, _) =
-        (Mount::all().into_iter()).partition(|mount| [0, user].contains(&mount.owner));
+    let (trusted, others): (Vec<_>, _) = Mount::all().into_iter().partition(Mount::is_trusted);
     (trusted.into_iter().find(serves))
         .or_else(|| control::served_mounts().into_iter().find(serves))
-        .or_else(|| others.into_iter().find(serves))
+        .or_else(|| {
+            let deadline = Instant::now() + STRANGERS_WAIT;
+            others
+                .into_iter()
+                .take_while(|_| Instant::now() < deadline)
+                .find(serves)
+        })
 }
 
 /// The mount of the pool that the config at `path` describes.
@@ -96,10 +94,32 @@ impl Pool {
         }
     }
 
+    /// As [`Pool::open`], for a command that cannot work through a daemon. Also waits for a
+    /// daemon that has no mount here any more, since whatever holds it may soon let go.
+    pub fn open_alone(
+        disks: &[PathBuf],
+        timeout: Duration,
+        open: impl Fn() -> Result<Fs>,
+    ) -> Result<Fs> {
+        let deadline = Instant::now() + BUSY_WAIT;
+        loop {
+            match Pool::open(disks, timeout, &open)? {
+                Pool::Mounted(held) if held.copies().is_empty() && Instant::now() < deadline => {
+                    std::thread::sleep(Duration::from_millis(250));
+                }
+                pool => return pool.unmounted(),
+            }
+        }
+    }
+
     /// The pool, for a command that cannot work through its daemon.
     pub fn unmounted(self) -> Result<Fs> {
         match self {
             Pool::Opened(fs) => Ok(*fs),
+            Pool::Mounted(held) if held.copies().is_empty() => Err(Error::Busy(format!(
+                "a container or another program still holds the pool; `frfs unmount --force {:?}` ends that",
+                held.point
+            ))),
             Pool::Mounted(mount) => Err(Error::Busy(format!(
                 "the pool is already mounted at {:?}; unmount it first",
                 mount.point

@@ -15,8 +15,8 @@ use crate::{Config, Error, Result};
 const PROBE: Duration = Duration::from_secs(3);
 /// How long a commit may take where the daemon's signs of life cannot be heard.
 const BLIND_COMMIT: Duration = Duration::from_secs(60);
-/// A namespace that a short-lived process has copied keeps a mount for a moment.
-const LINGER: Duration = Duration::from_secs(1);
+/// A namespace that a short-lived process has copied keeps a mount for a while.
+const LINGER: Duration = Duration::from_secs(5);
 
 #[derive(clap::Args, Default)]
 pub struct Args {

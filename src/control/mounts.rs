@@ -7,7 +7,7 @@ use rustix::mount::UnmountFlags;
 use serde::{Deserialize, Serialize};
 
 use crate::disk::unescape;
-use crate::fuse::device_at;
+use crate::fuse::{Options, device_at};
 use crate::{Error, Result};
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -97,6 +97,19 @@ impl Mount {
             source: lossy(&self.source),
             ..self
         }
+    }
+
+    /// Whether root or this user made it. Another user's mount can claim any source, and have
+    /// a socket that never answers.
+    pub fn is_trusted(&self) -> bool {
+        [0, rustix::process::geteuid().as_raw()].contains(&self.owner)
+    }
+
+    /// The trusted mounts that were made from this config.
+    pub fn made_from(config: &Path) -> Vec<Mount> {
+        let (source, mut mounts) = (Options::source_name(config), Mount::all());
+        mounts.retain(|mount| mount.is_trusted() && mount.source == Path::new(&source));
+        mounts
     }
 
     pub fn is_same_pool(&self, other: &Mount) -> bool {

@@ -26,7 +26,7 @@ fn the_operating_page_works_from_the_package_on_ext4_and_xfs() {
     let pool = Pool::planned("", 0);
     save_commands(&pool, "docs/operating.md");
     let said = pool.sh(&format!(
-        "FRFS={FRFS} {REPOSITORY}/scripts/deb.sh .; unshare -m bash $SUITES/machine.sh"
+        "FRFS={FRFS} {REPOSITORY}/scripts/deb.sh .; unshare -m bash $SUITES/alone.sh bash $SUITES/machine.sh"
     ));
     for words in [
         "exit code 3",

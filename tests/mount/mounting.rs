@@ -20,7 +20,9 @@ fn in_a_machine(pool: &Pool, script: &str) -> String {
          container() {{ rm -f up; unshare -m sh -c ': >up; exec sleep 200' & await test -e up; }}\n"
     );
     std::fs::write(pool.path("script"), setup + script).unwrap();
-    pool.sh("unshare -mpf --mount-proc --kill-child bash -euxo pipefail script")
+    pool.sh(
+        "unshare -mpf --mount-proc --kill-child bash $SUITES/alone.sh bash -euxo pipefail script",
+    )
 }
 
 #[test]
@@ -50,11 +52,12 @@ fn the_host_reaches_a_pool_that_only_a_container_holds_and_gets_it_back() {
          not frfs unmount mnt 2>said; grep -e --force said
          not frfs mount pool.toml mnt -o ro 2>said; grep 'other options' said
          frfs mount pool.toml mnt; grep one mnt/f; echo two >mnt/f; grep two $inside/f
-         frfs unmount mnt; frfs mount -f pool.toml mnt & await mounted; await frfs status mnt
+         umount -i mnt; frfs mount -f pool.toml mnt 2>said & await grep 'still running' said
          echo three >mnt/f; kill $!; wait $!; not mounted; not touch $inside/late
 
-         frfs mount pool.toml mnt; grep three mnt/f; container; frfs unmount mnt
-         echo four >/proc/$!/root$PWD/mnt/f; frfs unmount --force pool.toml
+         frfs mount pool.toml mnt; grep three mnt/f; container; umount -i mnt
+         echo four >/proc/$!/root$PWD/mnt/f; frfs extract --to out d0 d1 d2 &
+         sleep 0.5; frfs unmount --force pool.toml; wait $!; grep four out/f
          flock -n d0 true; frfs mount pool.toml mnt; grep four mnt/f",
     );
 }

@@ -201,7 +201,7 @@ fn an_ordinary_user_can_mount() {
     let pool = Pool::planned(PETERSEN, 10);
     pool.sh(
         "cp $(command -v frfs) .; chown -R nobody .; mkdir dev
-         unshare -m bash -ec '
+         unshare -m bash $SUITES/alone.sh bash -ec '
            mount -t tmpfs none dev; mknod -m 666 dev/fuse c 10 229; mount --bind dev/fuse /dev/fuse
            setpriv --reuid nobody --regid nogroup --clear-groups env -i HOME=$PWD PATH=$PWD:/usr/bin sh -ec \"
              frfs demo; frfs init pool.toml; frfs mount pool.toml mnt; echo mine > mnt/file
