@@ -44,6 +44,14 @@ verify() {
     timeout 300 diff -r sample mnt/sample
 }
 
+wait_until_healthy() {
+    for _ in $(seq 600); do
+        if run status pool.toml >/dev/null; then break; fi
+        sleep 0.2
+    done
+    run status pool.toml
+}
+
 run init pool.toml
 run mount pool.toml mnt
 timeout 300 cp -r sample mnt/
@@ -51,14 +59,29 @@ tolerates=$(run status pool.toml --json | tr -d ' \n' | sed 's/.*"tolerates":\([
 
 echo "Removing d0 from the mounted pool, and waiting for it to heal"
 rm -rf d0
-for _ in $(seq 600); do
-    if run status pool.toml >/dev/null; then break; fi
-    sleep 0.2
-done
-run status pool.toml
+wait_until_healthy
 verify true
 
 echo "Removing $tolerates other disks, which is all that this code tolerates"
 mapfile -t others < <(seq -f 'd%g' 1 "$tolerates")
+verify rm -rf "${others[@]}"
+
+echo "Spreading the code over $((count + 2)) disks, of which one dies and is not replaced"
+run unmount mnt
+rm -rf d[0-9]*
+sed -i '/^disks =/d' pool.toml
+{
+    echo 'spread = true'
+    echo 'spare_delay = "1s"'
+    echo 'segment_size = "1MiB"'
+    echo "disks = [$(seq -s, -f '"d%g"' 0 $((count + 1)))]"
+} >>pool.toml
+run init pool.toml
+run mount pool.toml mnt
+timeout 300 cp -r sample mnt/
+# A file in its place keeps the disk from being made anew.
+bury() { rm -rf d0 && touch d0; }
+verify bury
+wait_until_healthy
 verify rm -rf "${others[@]}"
 echo "Every byte is the same"

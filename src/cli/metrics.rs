@@ -100,6 +100,20 @@ fn render(pool_id: &str, status: Option<&Status>, daemon: Daemon) -> String {
         "Further disk losses that are safe now.",
         of_pool(status.tolerates as u64),
     );
+    if let Some(zones) = status.tolerates_zones {
+        metric(
+            "tolerated_zone_losses",
+            "Whole zones that may be lost now.",
+            of_pool(zones as u64),
+        );
+    }
+    if let Some(has_room) = status.room_to_rebuild {
+        metric(
+            "room_to_rebuild",
+            "Whether a lost disk can be rebuilt in the free space of the others.",
+            of_pool(has_room.into()),
+        );
+    }
     metric(
         "lost_files",
         "Files with bytes beyond recovery.",
@@ -130,6 +144,16 @@ fn render(pool_id: &str, status: Option<&Status>, daemon: Daemon) -> String {
         "disk_online",
         "Whether the disk is online.",
         of_disks(|d| (d.state == DiskState::Online).into()),
+    );
+    metric(
+        "disk_slow",
+        "Whether the disk answers far more slowly than the others.",
+        of_disks(|d| d.slow.into()),
+    );
+    metric(
+        "disk_used_bytes",
+        "The shares that the disk holds.",
+        of_disks(|d| d.used_bytes),
     );
     metric(
         "disk_missing_bytes",

@@ -5,7 +5,7 @@ use std::process::{Command, Stdio};
 use std::sync::mpsc::{Receiver, RecvTimeoutError, SyncSender, sync_channel};
 use std::time::Duration;
 
-use crate::report::{DiskState, PoolState, Status, path_text};
+use crate::report::{DiskState, DiskStatus, PoolState, Status, path_text};
 
 /// Events that wait for a slow command. Further ones are only logged.
 const MAX_WAITING: usize = 256;
@@ -59,6 +59,9 @@ impl Events {
         let known = self.last.as_ref().map_or(&[][..], |last| &last.disks);
         for disk in &status.disks {
             let before = known.iter().find(|old| old.path == disk.path);
+            if disk.slow != before.is_some_and(|old| old.slow) {
+                self.announce_speed(status, disk);
+            }
             let before = before.map_or(DiskState::Online, |old| old.state);
             if before != disk.state {
                 let detail = disk.detail.as_deref().unwrap_or_default();
@@ -95,6 +98,20 @@ impl Events {
             self.announce("pool", status, states);
         }
         self.last = Some(status.clone());
+    }
+
+    fn announce_speed(&self, status: &Status, disk: &DiskStatus) {
+        let (state, before, detail) = match disk.slow {
+            true => ("slow", "normal", "answers far more slowly than the others"),
+            false => ("normal", "slow", "is no longer slow"),
+        };
+        log::warn!("disk {:?} {detail}", disk.path);
+        let facts = vec![
+            ("FRFS_DISK", disk.path.clone()),
+            ("FRFS_STATE", state.to_owned()),
+            ("FRFS_OLD_STATE", before.to_owned()),
+        ];
+        self.announce("speed", status, facts);
     }
 
     fn announce_disk(

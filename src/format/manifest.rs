@@ -306,7 +306,7 @@ impl Manifest {
     }
 
     /// Whether the parts refer to each other as the rest of frfs assumes.
-    pub(super) fn is_coherent(&self) -> bool {
+    pub fn is_coherent(&self) -> bool {
         let ids: BTreeSet<_> = self.disks.iter().map(|disk| disk.id).collect();
         let layout = |id| self.layouts.iter().find(|layout| layout.id == id);
         let fills = |disks: &[DiskId], layout: &LayoutRecord| {

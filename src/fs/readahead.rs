@@ -202,7 +202,7 @@ impl Readers {
 
 impl Fs {
     /// Starts to read a range of a file, and past the file's end what follows it in its segment.
-    pub(super) fn read_ahead(&self, ino: Ino, range: Range<u64>) {
+    pub(crate) fn read_ahead(&self, ino: Ino, range: Range<u64>) {
         if range.is_empty() {
             return;
         }

@@ -72,6 +72,7 @@ impl Pool {
         if self.settings().auto_repair && self.require_repairable().is_ok() {
             self.devices.use_spares(self.settings().spare_delay);
         }
+        self.log.reseat_when_due();
     }
 
     /// The surveyor's step: compares large disks with the segments, and sweeps all that need it.
@@ -123,7 +124,7 @@ impl Pool {
     /// Repairs, and lets go of the disks that this has made needless.
     fn repair_as(&self, occasion: Occasion, spare_delay: Duration) {
         self.repairer
-            .repair(&self.devices.given_up(spare_delay), occasion);
+            .repair(&|| self.devices.given_up(spare_delay), occasion);
         // A failure leaves them to the next repair.
         let _ = self.devices.release();
     }
@@ -149,6 +150,7 @@ impl Pool {
             self.devices.admit(Haste::AtOnce, Blanks::Adopt);
         }
         self.devices.use_spares(spare_delay);
+        self.log.reseat_when_due();
         self.log.remove_obsolete();
         self.devices.survey_all();
         self.repair_as(Occasion::Asked, spare_delay);
@@ -181,7 +183,7 @@ impl Pool {
         self.repairer.begin_scrub(tally);
         loop {
             let why = match self.repairer.scrub_step() {
-                Scrubbing::Over(Some(report)) => return Ok(report),
+                Scrubbing::Over(Some(report)) => return Ok(self.verify_distrusted(report)),
                 Scrubbing::Over(None) => "the scrub was cancelled",
                 Scrubbing::Paused => "the scrub was paused; `frfs scrub` goes on with it",
                 Scrubbing::Running if self.is_stopping() => {
@@ -191,6 +193,19 @@ impl Pool {
             };
             return Err(Error::Failed(why.into()));
         }
+    }
+
+    /// Verifies all of each disk that a scrub has left distrusted, and adds that to its report.
+    fn verify_distrusted(&self, mut report: ScrubReport) -> ScrubReport {
+        if !self.members.such_that(Member::is_distrusted).is_empty() {
+            let asked = self.repairer.ask();
+            self.repair_as(Occasion::Asked, self.settings().spare_delay);
+            let tally = asked.lock();
+            report.bytes_read += tally.bytes_read + tally.bytes_verified;
+            report.errors_found += tally.errors_found;
+            report.errors_fixed += tally.errors_fixed;
+        }
+        report
     }
 
     /// Pauses the scrub until it is asked for again. Returns whether there was one.
@@ -259,8 +274,8 @@ impl Pool {
             (seated.keys()).any(|&(disk, layout)| leaves(disk) && manifest.is_current(layout))
         };
         self.log.remove_obsolete();
+        self.devices.survey_all();
         if has_shares_to_move() {
-            self.devices.survey_all();
             self.repair_as(Occasion::Awaited, self.settings().spare_delay);
         }
         self.devices.release()?;

@@ -226,6 +226,16 @@ impl Pool {
         self.repairer.meters.progress()
     }
 
+    /// Commits records that the pool has not made, as a bug or a forger would.
+    #[cfg(test)]
+    pub fn commit_forged(&self, segments: Vec<crate::format::commit::SegmentRecord>) {
+        let pen = &mut *self.members.pen();
+        let (journal, tree) = (self.log.roll_journal(pen).unwrap(), Vec::new());
+        let contents = crate::format::commit::Contents { segments, tree };
+        journal.push_stripe(&contents.encode(journal.key));
+        self.log.write_stripes(pen, &[journal]).unwrap();
+    }
+
     /// Recomputes the counters of every owner, and compares.
     #[cfg(test)]
     pub fn check(&self) {

@@ -5,10 +5,13 @@ use std::sync::Arc;
 
 use fastrand::Rng;
 
-use super::{Run, read_tree};
+use super::Run;
+use super::model::files::read_tree;
+use super::setup::{CODES, config_of};
 use crate::disk::{Machine, Open, label};
+use crate::format::commit::SegmentRecord;
 use crate::format::label::Label;
-use crate::format::names;
+use crate::format::{DiskId, Slot, names};
 use crate::pool::{Opening, Pool, Recovery};
 use crate::tree::{Cursor, Tree};
 use crate::{Access, Fs};
@@ -29,7 +32,10 @@ pub fn mutate(rng: &mut Rng, bytes: &mut Vec<u8>) {
 }
 
 fn closed_pool(seed: u64) -> Run {
-    let mut run = Run::new(seed);
+    let mut run = Run::new(
+        seed,
+        config_of(seed as usize % CODES.len(), seed as usize / 6 % 2),
+    );
     let fs = run.open(Access::ReadWrite);
     for _ in 0..8 {
         run.change_a_file(&fs).unwrap();
@@ -78,7 +84,51 @@ fn forged_labels_never_panic() {
 }
 
 #[test]
-fn forged_records_never_panic() {
+fn forged_segment_records_never_panic() {
+    let (mut opened, mut refused) = (0, 0);
+    for seed in 0..600 {
+        let mut run = closed_pool(1 + 6 * seed);
+        let fs = run.open(Access::ReadWrite);
+        let Some(segment) = fs.pool.data_segments().pop() else {
+            continue;
+        };
+        let (id, lost) = (segment.id, vec![5..900, 70_000..80_000]);
+        let (slot, disk) = (Slot(1), DiskId(4));
+        let sound = [
+            SegmentRecord::Segment {
+                id,
+                layout: segment.layout,
+                salt: 1,
+                runs: vec![(3, 2), (1, 1)],
+                seats: (0..4).map(DiskId).collect(),
+                lost: lost.clone(),
+            },
+            SegmentRecord::Tail {
+                id,
+                offset: 0,
+                bytes: vec![7; 3],
+            },
+            SegmentRecord::Seat { id, slot, disk },
+            SegmentRecord::Lost { id, lost },
+        ];
+        let mut bytes = postcard::to_stdvec(&sound[run.rng.usize(..3)..]).unwrap();
+        mutate(&mut run.rng, &mut bytes);
+        let Ok(forged) = postcard::from_bytes(&bytes) else {
+            continue;
+        };
+        fs.pool.commit_forged(forged);
+        drop(fs);
+        let machine = Arc::new(run.machine.clone());
+        match Fs::open_on(machine, &run.config, Access::ReadWrite) {
+            Ok(fs) => opened += u32::from(fs.repair(false).is_ok() && fs.scrub().is_ok()),
+            Err(_) => refused += 1,
+        }
+    }
+    assert!(opened > 0 && refused > 0, "{opened}, {refused}");
+}
+
+#[test]
+fn forged_tree_records_never_panic() {
     let mut rng = Rng::with_seed(1);
     let run = closed_pool(1);
     let mut sound = Vec::new();

@@ -2,9 +2,10 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
+use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use fastrand::Rng;
 use parking_lot::Mutex;
@@ -16,10 +17,14 @@ use crate::format::label::Label;
 use crate::format::manifest::Mounting;
 
 const SECTOR_BYTES: usize = 512;
+const DRIVE_BYTES: u64 = 16 << 20;
+/// How long a hung drive keeps each caller.
+const HANG: Duration = Duration::from_secs(30);
 
 #[derive(Clone)]
 pub struct Simulated(pub Arc<Mutex<World>>);
 
+#[derive(Clone)]
 pub struct World {
     pub rng: Rng,
     /// Stands still until a test moves it.
@@ -27,10 +32,10 @@ pub struct World {
     pub disks: Vec<Drive>,
     files: Vec<File>,
     /// The changes that may still be made before the process dies.
-    pub fuse: u64,
+    pub changes_left: u64,
     /// Whether writes still land after that, though no sync does: those of the other disks' threads.
     pub lingers: bool,
-    /// The disk that was being changed when the fuse ran out.
+    /// The disk that was being changed when the process died.
     pub last_changed: usize,
     /// What another thread does in the midst of some changes.
     pub meanwhile: Option<Arc<dyn Fn() + Send + Sync>>,
@@ -38,8 +43,15 @@ pub struct World {
     pub terms: BTreeSet<(u32, u64)>,
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Drive {
+    pub capacity: u64,
+    /// The part of that which another program has filled.
+    pub filled: u64,
+    /// What each read, write and sync takes.
+    pub latency: Duration,
+    /// While set, every call times out. Writes land all the same.
+    pub hung: bool,
     /// While set, it is not at its path.
     pub away: bool,
     /// Files whose names end so give errors when they are read.
@@ -54,26 +66,29 @@ pub struct Drive {
     unsynced: Vec<Vec<(String, Option<usize>)>>,
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 struct File {
-    bytes: Vec<u8>,
-    /// What the unsynced changes replaced, and the length that is durable.
-    undo: Vec<(usize, Vec<u8>)>,
+    /// Shared with the forks of the world.
+    bytes: Arc<Vec<u8>>,
+    /// The unsynced writes with what they replaced, and the length that is durable.
+    undo: Vec<(Range<usize>, Vec<u8>)>,
     durable_len: usize,
 }
 
 impl File {
+    fn bytes(&mut self) -> &mut Vec<u8> {
+        Arc::make_mut(&mut self.bytes)
+    }
+
     /// Loses or garbles any sectors of the unsynced writes.
     fn lose_unsynced(&mut self, rng: &mut Rng) {
         let whole = rng.bool();
-        for (offset, old) in std::mem::take(&mut self.undo).into_iter().rev() {
+        for (written, mut old) in std::mem::take(&mut self.undo).into_iter().rev() {
             let fate = rng.u8(..3);
-            for (at, sector) in (offset..)
-                .step_by(SECTOR_BYTES)
-                .zip(old.chunks(SECTOR_BYTES))
-            {
+            old.resize(written.len(), 0);
+            for (at, sector) in written.step_by(SECTOR_BYTES).zip(old.chunks(SECTOR_BYTES)) {
                 let lost = fate == 0 || (fate == 1 && rng.u8(..24) == 0);
-                if let Some(now) = self.bytes.get_mut(at..at + sector.len()).filter(|_| lost) {
+                if lost && let Some(now) = self.bytes().get_mut(at..at + sector.len()) {
                     match rng.u8(..8) {
                         0 => rng.fill(now),
                         _ => now.copy_from_slice(sector),
@@ -82,8 +97,8 @@ impl File {
             }
         }
         if !whole && self.bytes.len() > self.durable_len {
-            self.bytes
-                .truncate(rng.usize(self.durable_len..=self.bytes.len()));
+            let len = rng.usize(self.durable_len..=self.bytes.len());
+            self.bytes().truncate(len);
         }
         self.durable_len = self.bytes.len();
     }
@@ -107,19 +122,43 @@ impl Drive {
     pub fn wipe(&mut self) {
         *self = Drive {
             generation: self.generation + 1,
+            capacity: self.capacity,
             ..Drive::default()
         };
+    }
+
+    /// Ends all that is wrong with it, except what has become of its files.
+    pub fn recover(&mut self) {
+        (self.away, self.hung, self.fails_after) = (false, false, None);
+        (self.filled, self.latency) = (0, Duration::ZERO);
+    }
+
+    pub fn names(&self) -> impl Iterator<Item = &str> {
+        self.entries.keys().map(String::as_str)
+    }
+}
+
+impl Simulated {
+    /// A copy of the machine, on which a new process starts.
+    pub fn fork(&self) -> Simulated {
+        let mut world = self.0.lock().clone();
+        (world.changes_left, world.meanwhile) = (u64::MAX, None);
+        Simulated(Arc::new(Mutex::new(world)))
     }
 }
 
 impl World {
     pub fn machine(seed: u64, disks: usize) -> Simulated {
+        let drive = Drive {
+            capacity: DRIVE_BYTES,
+            ..Drive::default()
+        };
         Simulated(Arc::new(Mutex::new(World {
             rng: Rng::with_seed(seed),
             clock: Instant::now(),
-            disks: (0..disks).map(|_| Drive::default()).collect(),
+            disks: vec![drive; disks],
             files: Vec::new(),
-            fuse: u64::MAX,
+            changes_left: u64::MAX,
             lingers: false,
             last_changed: 0,
             meanwhile: None,
@@ -141,10 +180,50 @@ impl World {
         }
     }
 
+    pub fn free_bytes(&self, disk: usize) -> u64 {
+        let drive = &self.disks[disk];
+        let size = |&file: &usize| self.files[file].bytes.len().next_multiple_of(BLOCK_BYTES);
+        let used: usize = drive.entries.values().map(size).sum();
+        drive.capacity.saturating_sub(drive.filled + used as u64)
+    }
+
+    /// The bytes of the file of a disk whose name ends so, for a test to damage.
+    pub fn file(&mut self, disk: usize, ending: &str) -> Option<&mut Vec<u8>> {
+        let mut entries = self.disks[disk].entries.iter();
+        let (_, &file) = entries.find(|(name, _)| name.ends_with(ending))?;
+        Some(self.files[file].bytes())
+    }
+
+    /// Puts a durable file on a disk.
+    pub fn put(&mut self, disk: usize, name: &str, bytes: Vec<u8>) {
+        let drive = &mut self.disks[disk];
+        drive.entries.insert(name.into(), self.files.len());
+        drive.durable_entries.insert(name.into(), self.files.len());
+        self.files.push(File {
+            durable_len: bytes.len(),
+            bytes: Arc::new(bytes),
+            undo: Vec::new(),
+        });
+    }
+
+    /// Lets the time pass that a disk takes to read, write or sync.
+    fn transfer(&mut self, disk: usize) {
+        self.clock += self.disks[disk].latency;
+    }
+
+    /// Fails, after a long wait, if a disk hangs.
+    fn answer(&mut self, disk: usize) -> io::Result<()> {
+        if self.disks[disk].hung {
+            self.clock += HANG;
+            return Err(io::ErrorKind::TimedOut.into());
+        }
+        Ok(())
+    }
+
     /// Flips a bit in some blocks of a disk's segment files.
     pub fn rot(&mut self, disk: usize) {
         for (name, &file) in &self.disks[disk].entries {
-            for block in self.files[file].bytes.chunks_mut(BLOCK_BYTES) {
+            for block in self.files[file].bytes().chunks_mut(BLOCK_BYTES) {
                 if name.ends_with(".seg") && self.rng.u8(..6) == 0 {
                     block[self.rng.usize(..block.len())] ^= 1;
                 }
@@ -166,7 +245,8 @@ impl Machine for Simulated {
         if path == Path::new("/") {
             return Err(Errno::ACCESS.into());
         }
-        let (world, disk) = (self.0.lock(), disk_at(path));
+        let (mut world, disk) = (self.0.lock(), disk_at(path));
+        world.answer(disk)?;
         if world.disks[disk].away {
             assert!(
                 how == Open::Existing,
@@ -209,19 +289,19 @@ struct Opened {
 
 impl Opened {
     fn world(&self) -> io::Result<parking_lot::MutexGuard<'_, World>> {
-        let world = self.world.lock();
+        let mut world = self.world.lock();
         let disk = &world.disks[self.disk];
         match disk.away || disk.generation != self.generation {
             true => Err(Errno::NOENT.into()),
-            false => Ok(world),
+            false => world.answer(self.disk).map(|()| world),
         }
     }
 
     /// The world, if one more change may be made to this disk.
     fn changing(&self, syncs: bool) -> io::Result<parking_lot::MutexGuard<'_, World>> {
         let mut world = self.world()?;
-        if world.fuse > 0 {
-            (world.fuse, world.last_changed) = (world.fuse - 1, self.disk);
+        if world.changes_left > 0 {
+            (world.changes_left, world.last_changed) = (world.changes_left - 1, self.disk);
         } else if syncs || !world.lingers {
             return Err(Errno::IO.into());
         }
@@ -269,7 +349,8 @@ impl Store for Opened {
     }
 
     fn read(&self, name: &str, offset: u64, buf: &mut [u8]) -> io::Result<usize> {
-        let world = self.world()?;
+        let mut world = self.world()?;
+        world.transfer(self.disk);
         if world.disks[self.disk]
             .unreadable
             .as_ref()
@@ -329,7 +410,7 @@ impl Store for Opened {
     fn space(&self) -> io::Result<Space> {
         Ok(Space {
             filesystem: self.disk as u64,
-            free_bytes: 8 << 20,
+            free_bytes: self.world()?.free_bytes(self.disk),
             free_files: 1000,
         })
     }
@@ -337,18 +418,37 @@ impl Store for Opened {
 
 impl Writer for (Opened, usize) {
     fn write(&self, offset: u64, parts: &[&[u8]]) -> io::Result<()> {
-        let file = &mut self.0.changing(false)?.files[self.1];
-        let (start, data) = (offset as usize, parts.concat());
-        let end = start + data.len();
-        file.bytes.resize(file.bytes.len().max(end), 0);
-        file.undo.push((start, file.bytes[start..end].to_vec()));
-        file.bytes[start..end].copy_from_slice(&data);
-        Ok(())
+        let (opened, disk) = (&self.0, self.0.disk);
+        let hung = std::mem::take(&mut opened.world.lock().disks[disk].hung);
+        let changing = opened.changing(false).map(drop);
+        let world = &mut *opened.world.lock();
+        world.disks[disk].hung = hung;
+        changing?;
+        world.transfer(disk);
+        let room = world.free_bytes(disk) as usize / BLOCK_BYTES * BLOCK_BYTES;
+        let (file, start) = (&mut world.files[self.1], offset as usize);
+        let wanted = start + parts.iter().map(|part| part.len()).sum::<usize>();
+        let old_len = file.bytes.len();
+        let end = wanted.min(old_len.next_multiple_of(BLOCK_BYTES) + room);
+        if start < end {
+            file.bytes().resize(old_len.max(end), 0);
+            let old = file.bytes[start..old_len.clamp(start, end)].to_vec();
+            file.undo.push((start..end, old));
+            let mut place = &mut file.bytes()[start..end];
+            for part in parts {
+                io::Write::write(&mut place, part)?;
+            }
+        }
+        world.answer(disk)?;
+        match end < wanted {
+            true => Err(Errno::NOSPC.into()),
+            false => Ok(()),
+        }
     }
 
     fn truncate(&self, len: u64) -> io::Result<()> {
         let file = &mut self.0.changing(false)?.files[self.1];
-        file.bytes.resize(len as usize, 0);
+        file.bytes().resize(len as usize, 0);
         file.durable_len = file.durable_len.min(len as usize);
         Ok(())
     }
@@ -356,11 +456,12 @@ impl Writer for (Opened, usize) {
     fn sync(&self) -> io::Result<()> {
         let outcome = self.0.changing(true).map(drop);
         let world = &mut *self.0.world.lock();
+        world.transfer(self.0.disk);
         let file = &mut world.files[self.1];
         if outcome.is_ok() {
             file.undo.clear();
             file.durable_len = file.bytes.len();
-        } else if world.fuse > 0 {
+        } else if world.changes_left > 0 {
             // A failed sync drops the writes, and the next one would report success.
             file.lose_unsynced(&mut world.rng);
         }

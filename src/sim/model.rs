@@ -16,6 +16,7 @@ use fastrand::Rng;
 use rustix::fs::{CWD, FallocateFlags, RenameFlags};
 
 use super::Run;
+use super::setup::{CODES, config_of};
 use crate::fs::cleaner::Need;
 use crate::fs::{Ino, NewNode, ROOT, Rename, SetAttr};
 use crate::{Access, Fs};
@@ -195,7 +196,10 @@ fn resolve_parent(fs: &Fs, dir: Ino) -> Ino {
 #[test]
 fn operations_agree_with_the_host_through_remounts_cleaning_and_repairs() {
     for seed in 0..20 {
-        let (mut run, host) = (Run::new(seed), tempfile::tempdir().unwrap());
+        let (mut run, host) = (
+            Run::new(seed, config_of(seed as usize % CODES.len(), 0)),
+            tempfile::tempdir().unwrap(),
+        );
         let mut snapshots = BTreeMap::new();
         for _ in 0..6 {
             let fs = Fs::open_on(

@@ -34,6 +34,8 @@ enum Standing {
     /// The pool loses room whenever this drive is left out.
     Needed,
     Ready,
+    /// It has room for only a part of a share.
+    Tight,
     Offline,
     Full,
 }
@@ -42,6 +44,7 @@ impl Standing {
     fn of(drive: &Drive, share: u64) -> Standing {
         match drive.online {
             true if drive.free >= share.max(1) => Standing::Ready,
+            true if drive.free > 0 => Standing::Tight,
             true => Standing::Full,
             false => Standing::Offline,
         }
@@ -66,8 +69,9 @@ impl Seater {
     /// The drive, as an index, of each slot of a new segment whose shares may grow to `share`
     /// bytes. The result is short only if there are fewer drives than slots.
     ///
-    /// Within the zone rules, online drives with room come first, then offline drives, and then
-    /// full drives. All drives fill at the same moment, and each pair of drives shares packets
+    /// Within the zone rules, online drives with room for the share come first, then those with
+    /// less, then offline drives, and then full drives.
+    /// All drives fill at the same moment, and each pair of drives shares packets
     /// about equally often.
     pub fn choose(
         &mut self,
@@ -262,7 +266,8 @@ impl Demand {
                             .filter(|&&d| self.standings[d] >= worst)
                             .count()
                     };
-                    let standing = (from(Standing::Offline), from(Standing::Full), !needed);
+                    let worse = [Standing::Offline, Standing::Full, Standing::Tight].map(from);
+                    let standing = (worse, !needed);
                     (standing, zone_score(members, &seated), seated)
                 });
                 best(bids.collect(), groups.count).concat()

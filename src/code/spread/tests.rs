@@ -177,19 +177,19 @@ fn a_small_code_on_many_drives_has_all_the_others_as_helpers() {
 }
 
 #[test]
-fn drives_with_room_come_before_offline_drives_and_those_before_full_drives() {
+fn drives_with_any_room_come_before_offline_drives_and_those_before_full_drives() {
     let (rules, rng) = (
         Rules::new(&code("complete:4"), false),
         &mut Rng::with_seed(0),
     );
-    let mut drives = unzoned(&[1, 50, 50, 2, 50, 50, 50]);
+    let mut drives = unzoned(&[0, 50, 50, 2, 50, 50, 50]);
     drives[1].online = false;
     let mut seats = |count| {
         let seats = Seater::default().choose(&rules, &drives[..count], 10 * MIB, rng);
         Vec::from_iter(BTreeSet::from_iter(seats))
     };
     assert_eq!(seats(7), [2, 4, 5, 6]);
-    assert_eq!(seats(6), [1, 2, 4, 5]);
+    assert_eq!(seats(6), [2, 3, 4, 5]);
     assert_eq!(seats(5), [1, 2, 3, 4]);
     assert_eq!(seats(3), [0, 1, 2]);
     assert_eq!(seats(0), [0; 0]);

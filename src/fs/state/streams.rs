@@ -112,7 +112,11 @@ impl Streams {
 
     /// Appends to a stream, and returns the address and length of each part.
     pub fn append(&mut self, pool: &Pool, choice: Choice, data: &[u8]) -> Vec<(Address, u32)> {
-        let parts = pool.append(Stream(choice.0 as u64), data);
+        let stream = match choice.0 {
+            MOVED => Stream::Moved,
+            other => Stream::New(other),
+        };
+        let parts = pool.append(stream, data);
         if let Some((address, _)) = parts.last() {
             self.streams[choice.0].segment = Some(address.segment);
         }

@@ -47,7 +47,7 @@ struct Circumstances {
     need: Need,
     activity: Activity,
     live_bytes: u64,
-    segments_with_losses: usize,
+    loss_changes: u64,
     is_reshaping: bool,
     /// Whether a repair, a scrub or a reshape runs. Each needs the disks more than a file's order.
     has_tasks: bool,
@@ -105,7 +105,7 @@ impl Tidy {
             need: Need::of(&fs.budget(), activity),
             activity,
             live_bytes,
-            segments_with_losses: fs.pool.losses().len(),
+            loss_changes: fs.pool.loss_changes(),
             is_reshaping: fs.pool.is_reshaping(),
             has_tasks: !fs.pool.progress().is_empty(),
         }

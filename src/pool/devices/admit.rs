@@ -69,6 +69,7 @@ impl Devices {
             && self
                 .members
                 .can_decode(|member| member.disk.fault().is_none())
+            && (self.members.is_quorum(Member::is_usable) || self.health.margin().readable)
         {
             self.adopt_blanks(watched, wait(self.context.settings().repair_delay));
         }

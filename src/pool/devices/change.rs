@@ -13,7 +13,7 @@ use super::admit::{Blanks, Haste};
 use super::plan::{Newcomer, Plan};
 use super::watched::{Watched, assign};
 use crate::disk::{Class, Disk};
-use crate::format::manifest::{DiskRecord, Manifest, Role};
+use crate::format::manifest::{DiskRecord, MAX_DISKS, Manifest, Role};
 use crate::format::names::{self, SegmentFile};
 use crate::format::{DiskId, PoolId};
 use crate::pool::members::Member;
@@ -163,6 +163,9 @@ impl Devices {
         next_id: u32,
     ) -> std::result::Result<(), String> {
         let pen = &mut *self.members.pen();
+        if self.members.manifest().disks.len() + newcomers.len() > MAX_DISKS {
+            return Err(format!("a pool has at most {MAX_DISKS} disks"));
+        }
         self.members.edit(pen, |manifest| {
             let record =
                 |new: &Newcomer| DiskRecord::new(new.id, 0, new.place.clone(), Role::Joining);
@@ -217,7 +220,9 @@ impl Devices {
         let manifest = self.members.manifest();
         let is_unused =
             |id| !self.members.manifest().is_current(id) && !self.segments.uses_layout(id);
-        if self.departed(|_| true).is_empty() && !manifest.layouts.iter().any(|l| is_unused(l.id)) {
+        // A sweep holds no lock, and leaves little to be emptied here.
+        let is_swept = |id| !self.members.is(id, |m| self.sweep_ticket(m).is_some());
+        if self.departed(is_swept).is_empty() && !manifest.layouts.iter().any(|l| is_unused(l.id)) {
             return Ok(());
         }
         let _changing = self.changing.lock();
@@ -225,6 +230,7 @@ impl Devices {
         let departed = {
             let pen = &mut *self.members.pen();
             // The commits which freed or moved their shares must stand first.
+            self.log.write_pending(pen)?;
             self.members.save_if_urgent(pen)?;
             self.members.require_quorum()?;
             let layouts = self.members.manifest().layouts.clone();
@@ -233,7 +239,7 @@ impl Devices {
                 self.members.edit(pen, |manifest| manifest.layouts = kept);
                 self.members.save(pen)?;
             }
-            let departed = self.departed(|_| true);
+            let departed = self.departed(is_swept);
             let members = departed.iter().filter_map(|&id| self.members.get(id));
             members.for_each(|member| self.members.excuse(pen, &member));
             departed

@@ -38,6 +38,9 @@ impl Devices {
         let manifest = self.members.manifest();
         let ids = assign(watched, &manifest);
         let to = self.watch(watched, new);
+        // The first seating after the change already needs the new disk's zone.
+        let settings = self.context.settings();
+        self.context.set_settings(settings.with_zone_of(old, new));
         let replaces = |heir, disk| manifest.role_of(disk) == Some(Role::ReplacedBy(heir));
         let moved = match (ids[from], ids.get(to).copied().flatten()) {
             // It has taken over already, perhaps as a spare, and now stays.
@@ -54,13 +57,12 @@ impl Devices {
                 "{old:?} is a spare; change it in the config"
             ))),
         };
-        if moved.is_ok() {
-            self.context
-                .set_settings(self.context.settings().with_zone_of(old, new));
-        }
         match moved {
             Ok(()) => (watched[from].listed, watched[to].listed) = (false, true),
-            Err(_) => watched[to].listed &= to < ids.len(),
+            Err(_) => {
+                watched[to].listed &= to < ids.len();
+                self.context.set_settings((*settings).clone());
+            }
         }
         self.drop_unlisted(watched);
         self.admit_at(watched, Haste::AtOnce, Blanks::Leave);
@@ -236,17 +238,23 @@ impl Devices {
             settings.zone_of(watched[from].path()),
             self.space.stock().capacity(),
         );
+        let keeps_groups = manifest.is_spread()
+            && settings.is_zoned()
+            && self.members.data_layout().code.local_groups().len() > 1;
         let mut fitting = Vec::new();
         for (at, path) in watched.iter_mut().enumerate() {
             if ids[at].is_some() || path.state(&manifest, None).0 != DiskState::Spare {
                 continue;
             }
-            let room = self.room_for(path, disk);
+            let elsewhere = settings.zone_of(path.path()) != zone;
+            let room = match elsewhere && keeps_groups {
+                true => Err("it is not in the zone of the disk that is lost".into()),
+                false => self.room_for(path, disk),
+            };
             if let (Err(why), None) = (&room, &path.unfit) {
                 log::warn!("the spare {:?} is passed over: {why}", path.path());
             }
             path.unfit = room.clone().err();
-            let elsewhere = settings.zone_of(path.path()) != zone;
             fitting.extend(
                 room.map(|free| (elsewhere, (capacity / 20 * 19).saturating_sub(free), at)),
             );

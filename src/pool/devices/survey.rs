@@ -267,12 +267,13 @@ impl Devices {
     }
 
     /// A ticket for a sweep, if the member needs one and may have it.
-    fn sweep_ticket(&self, member: &Member) -> Option<u64> {
+    pub(super) fn sweep_ticket(&self, member: &Member) -> Option<u64> {
         let kept = matches!(
             self.members.manifest().role_of(member.id),
             Some(Role::ReplacedBy(_))
         );
-        member.needs_sweep().filter(|_| member.is_joined() && !kept)
+        let may = member.is_joined() && self.members.is_writable() && !kept;
+        member.needs_sweep().filter(|_| may)
     }
 
     fn needs_survey(&self, member: &Member) -> bool {

@@ -33,7 +33,11 @@ pub struct Address {
 
 /// Names a run of appends that should lie together, in segments of their own.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Stream(pub u64);
+pub enum Stream {
+    New(usize),
+    /// Bytes that are in the pool already, and whose old place will be freed.
+    Moved,
+}
 
 struct Appending {
     stream: Stream,
@@ -58,6 +62,8 @@ pub struct Open {
     /// The segments with stripes or a tail that no disk has yet, and how much data that is.
     unwritten: BTreeMap<SegmentId, (Arc<Segment>, u64)>,
     unwritten_bytes: u64,
+    /// For those of them whose unwritten data replaces a safe copy, where that data ends.
+    safe_to: BTreeMap<SegmentId, u64>,
     /// What the next commit will hold.
     staged: Option<Commit>,
     /// The segments that a commit frees, until that commit is durable.
@@ -113,8 +119,15 @@ impl Open {
             self.unwritten_bytes -= bytes;
             if *left == 0 {
                 self.unwritten.remove(&id);
+                self.safe_to.remove(&id);
             }
         }
+    }
+
+    /// Whether a segment's data from `offset` on has bytes that are safe elsewhere until then: in
+    /// the journal, or in the segment that they are moved from.
+    pub fn replaces_safe_bytes(&self, id: SegmentId, offset: u64) -> bool {
+        self.safe_to.get(&id).is_some_and(|&end| offset < end)
     }
 
     pub fn staged(&mut self) -> &mut Option<Commit> {
@@ -223,6 +236,9 @@ impl Log {
                 full = part.len() == room;
                 part.len() as u64
             });
+            if stream == Stream::Moved {
+                open.safe_to.insert(segment.id, u64::MAX);
+            }
             if full {
                 open.close_tail(&segment);
             }
@@ -304,6 +320,7 @@ impl Log {
             open.streams.retain(|open| open.segment.id != id);
             open.changed.remove(&id);
             open.unwritten_bytes -= open.unwritten.remove(&id).map_or(0, |entry| entry.1);
+            open.safe_to.remove(&id);
             open.dying.insert(id);
             commit.free(id);
         }
@@ -314,6 +331,9 @@ impl Log {
             };
             if len - said.unwrap_or_default().1 > INLINE_BYTES || tail > MAX_TAIL_BYTES {
                 open.close_tail(&segment);
+            } else if tail > 0 {
+                let safe_to = open.safe_to.entry(segment.id).or_default();
+                *safe_to = len.max(*safe_to);
             }
             if describe(&mut commit.segments, &segment, said) {
                 commit.needs.insert(segment.id, segment);
@@ -330,6 +350,13 @@ impl Log {
             open.restating = segments.next().map(|segment| segment.id);
         }
         open.staged = Some(commit);
+    }
+
+    /// Whether a disk has come or gone since an open segment of a spread pool was seated.
+    pub(super) fn has_outdated_seats(&self) -> bool {
+        let changes = self.members.joined_changes();
+        let is_outdated = |open: &Appending| open.seated_at.is_some_and(|then| then != changes);
+        self.open.lock().streams.iter().any(is_outdated)
     }
 
     /// The segments that may still grow, or that have stripes which are not durable.

@@ -130,8 +130,12 @@ impl Log {
     pub fn commit_moves(&self, moves: Vec<Move>) -> io::Result<()> {
         let pen = &mut *self.members.pen();
         self.write_pending(pen)?;
-        // A disk that has failed since may have lost the copy, so the old seat is the better one.
-        let moves = moves.into_iter().filter(|moved| moved.to.is_usable());
+        // A disk that has failed since may have lost the copy, and one that is leaving will.
+        let manifest = self.members.manifest();
+        let stays = |Move { segment, to, .. }: &Move| {
+            to.is_joined() && manifest.seats(segment.layout.id, to.id)
+        };
+        let moves = moves.into_iter().filter(stays);
         let (moves, of_journals): (Vec<_>, _) = moves.partition(|m| m.segment.kind == Kind::Data);
         for moved in of_journals {
             self.members.edit(pen, |manifest| {

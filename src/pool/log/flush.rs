@@ -1,7 +1,7 @@
 //! Making stripes durable.
 //!
 //! A disk that fails, or is full, misses the stripes, and the others go on without it for as long
-//! as they can decode.
+//! as they can decode. But full disks never take the last of the margin from bytes that were safe.
 
 use std::collections::BTreeMap;
 use std::io;
@@ -11,7 +11,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use super::Log;
 use crate::disk::{Class, Job, Open, Pulse, Store, Writer, is_full};
 use crate::format::names::Part;
-use crate::format::{SegmentId, Slot};
+use crate::format::{DiskId, SegmentId, Slot};
 use crate::pool::members::{Member, Miss, Pen};
 use crate::pool::segments::{Kind, Segment, Stripe};
 
@@ -119,7 +119,7 @@ impl Log {
     }
 
     /// Either all the closed stripes of `segments` become durable, or nothing changes.
-    pub(super) fn write_stripes(&self, pen: &mut Pen, segments: &[Arc<Segment>]) -> io::Result<()> {
+    pub fn write_stripes(&self, pen: &mut Pen, segments: &[Arc<Segment>]) -> io::Result<()> {
         let batch_of = |segment: &Arc<Segment>| {
             let (stripes, segment) = (segment.stripes().unwritten().to_vec(), segment.clone());
             (!stripes.is_empty()).then_some(Batch { segment, stripes })
@@ -161,10 +161,27 @@ impl Log {
             !segment.layout.decodable_from(&segment.seats(), took)
         });
         let full = outcomes.values().any(|&miss| miss == Some(Miss::Full));
+        let endangered = batches.iter().any(|batch| {
+            let (segment, seats) = (&batch.segment, batch.segment.seats());
+            let lacks = |disk: &&DiskId| miss_of(segment.id, **disk).is_some();
+            // A disk that was stale before it filled up had no safe copy to lose.
+            let is_full = |&disk: &DiskId| {
+                let was_whole = |member: &Member| !member.has_gaps() || member.has_overflowed();
+                miss_of(segment.id, disk) == Some(Miss::Full) && self.members.is(disk, was_whole)
+            };
+            let start = segment.offset_of(batch.first_row());
+            seats.iter().any(is_full)
+                && seats.iter().filter(lacks).count() >= segment.layout.tolerates()
+                && self.open.lock().replaces_safe_bytes(segment.id, start)
+        });
         let verdict = self
             .members
             .require_quorum()
             .and_then(|()| match undecodable {
+                None if endangered => Err(io::Error::new(
+                    io::ErrorKind::StorageFull,
+                    "a disk is full, and without it synced data would have no margin",
+                )),
                 None => Ok(()),
                 Some(_) if full => Err(io::Error::new(
                     io::ErrorKind::StorageFull,

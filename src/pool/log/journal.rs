@@ -36,7 +36,7 @@ impl Log {
     }
 
     /// Writes the commit that is pending, if one is. After an error it is still pending.
-    pub(super) fn write_pending(&self, pen: &mut Pen) -> io::Result<()> {
+    pub fn write_pending(&self, pen: &mut Pen) -> io::Result<()> {
         let suits = |current: &&Current| {
             current.segment.stripes().durable_rows() < current.limit_rows
                 && (current.seated_at).is_none_or(|then| then == self.members.joined_changes())
@@ -146,6 +146,20 @@ impl Log {
         self.seal_where(|_, _| true);
         self.flush(pen)?;
         self.roll_journal(pen).map(drop)
+    }
+
+    /// Finishes the open segments of a spread pool if a disk has come or gone. An idle segment would
+    /// otherwise keep its seats while one after another died, since only finished ones can move.
+    pub fn reseat_when_due(&self) {
+        let Some(pen) = &mut self.members.try_pen() else {
+            return;
+        };
+        let seated_at = (self.journal.lock().current.as_ref()).and_then(|open| open.seated_at);
+        let is_due = seated_at.is_some_and(|then| then != self.members.joined_changes());
+        if self.members.is_writable() && (is_due || self.has_outdated_seats()) {
+            // After a failure the next commit tries again.
+            let _ = self.finish_segments(pen);
+        }
     }
 
     /// Begins a checkpoint, right after a commit. The user then restates all it has, in as many

@@ -124,6 +124,9 @@ impl Members {
             }
             manifest.clone()
         });
+        if !manifest.is_coherent() {
+            return Err(io::Error::other("the manifest could not be read back"));
+        }
         let mut label = Label {
             manifest,
             ..(*self.saved()).clone()

@@ -98,6 +98,11 @@ impl Members {
         self.pen.lock()
     }
 
+    /// The pen, unless someone is writing.
+    pub fn try_pen(&self) -> Option<MutexGuard<'_, Pen>> {
+        self.pen.try_lock()
+    }
+
     pub fn roster(&self) -> Roster {
         self.roster.read().clone()
     }
@@ -235,9 +240,10 @@ impl Members {
             // It is trusted again, so it must become suspect if it misses the next stripe.
             pen.sending(segment.id, member.id);
         }
-        self.clear(member.id, segment.id);
-        // The segment may have grown meanwhile. The rest is left for the next repair.
-        if stripes < durable {
+        // If the segment has grown meanwhile, the disk stays suspect until the next repair.
+        if stripes >= durable {
+            self.clear(member.id, segment.id);
+        } else {
             let gap = Gap {
                 cause: Cause::Missed,
                 trusted: stripes,

@@ -121,6 +121,7 @@ impl Desk {
         };
         let fits = |member: &&Arc<Member>| {
             member.is_joined()
+                && !member.is_distrusted()
                 && member.survey() == Survey::Done
                 && member.needs_sweep().is_none()
                 && self.manifest.seats(layout.id, member.id)
@@ -162,17 +163,22 @@ impl Desk {
         // A reshape rewrites the segments of its old layout anyway.
         let must_leave = !self.manifest.seats(layout, disk)
             && (self.manifest.is_current(layout) || role != Some(Role::Leaving) || !whole);
+        let is_spread = slots.is_none();
         let given_up = matches!(&self.purpose, Purpose::Restore(disks) if disks.contains(&disk));
         // A disk that has none of the share is only one more place with room.
         let as_good_elsewhere =
             gap.is_some_and(|gap| in_place.is_none() || (gap.file_bytes == 0 && finished));
-        let may_move = must_leave || (slots.is_none() && (given_up || as_good_elsewhere));
+        let may_move = must_leave || (is_spread && (given_up || as_good_elsewhere));
         let mut choices = match may_move && self.writable {
             true => self.other_seats(segment, seats, slot),
             false => Vec::new(),
         };
         if let Some(favourite) = choices.iter().find(|member| Some(member.id) == favourite) {
             return vec![favourite.clone()];
+        }
+        // Another slot's disk would mix the local groups for good.
+        if !is_spread && favourite.is_some_and(|disk| !seats.contains(&disk)) {
+            choices.clear();
         }
         choices.extend(in_place.filter(|_| !must_leave || choices.is_empty()));
         // Where no margin is at stake, a move waits for a disk with room rather than cause another.

@@ -22,7 +22,7 @@ mod rebuild;
 mod scrub;
 mod verify;
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::sync::{Arc, Weak};
 
@@ -62,8 +62,9 @@ pub struct Repairer {
     unclaimed: Condvar,
     /// Held by the thread that scrubs.
     scrubbing: Mutex<scrub::Run>,
-    /// The members that have been here since the running scrub began.
-    scrubbed_whole: Mutex<BTreeSet<u64>>,
+    /// The members that have been here since the running scrub began, and whether each was
+    /// distrusted then.
+    scrubbed_whole: Mutex<BTreeMap<u64, bool>>,
     /// The data segments whose losses have changed since the journal last stated them.
     unrecorded: Mutex<BTreeSet<SegmentId>>,
 }

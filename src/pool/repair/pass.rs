@@ -39,7 +39,13 @@ const SAVE_INTERVAL: Duration = Duration::from_secs(60);
 /// as the round took.
 const LEAST_REST: Duration = Duration::from_secs(2);
 const REST_FACTOR: u32 = 200;
-const LONGEST_REST: Duration = Duration::from_secs(600);
+const LONGEST_REST: Duration = Duration::from_secs(3600);
+
+/// A round looks this often whether the disks have changed, while it passes segments over.
+const SKIPS_PER_LOOK: usize = 1024;
+
+/// Gives the disks whose shares count as missing in a spread pool.
+pub type GivenUp<'a> = &'a (dyn Fn() -> BTreeSet<DiskId> + Sync);
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Occasion {
@@ -100,7 +106,8 @@ struct Round<'a> {
     repairer: &'a Repairer,
     board: Mutex<Board>,
     changed: Condvar,
-    upheavals: u64,
+    /// Whether the round's plan has been overtaken.
+    is_outdated: &'a (dyn Fn() -> bool + Sync),
     total_bytes: u64,
 }
 
@@ -115,7 +122,7 @@ struct Work {
 
 impl Round<'_> {
     fn is_over(&self) -> bool {
-        self.repairer.context.is_stopping() || self.repairer.health.upheavals() != self.upheavals
+        self.repairer.context.is_stopping() || (self.is_outdated)()
     }
 
     /// About what rebuilding takes: a few stripes of each share, or of all shares to decode.
@@ -135,15 +142,16 @@ impl Round<'_> {
     /// Waits for a segment that can be rebuilt now. `None` if none is left.
     fn take(&self) -> Option<Work> {
         let mut board = self.board.lock();
-        let mut at = 0;
+        let (mut at, mut skips) = (0, 0);
         loop {
-            if at == 0 && (board.queue.is_empty() || self.is_over()) {
+            if board.queue.is_empty() || (at == 0 && skips % SKIPS_PER_LOOK == 0 && self.is_over())
+            {
                 return None;
             }
             let full = board.memory_bytes > MEMORY_BYTES;
             let Some(&id) = board.queue.get(at).filter(|_| at < LOOKAHEAD && !full) else {
                 self.changed.wait(&mut board);
-                at = 0;
+                (at, skips) = (0, 0);
                 continue;
             };
             let segment = self.repairer.segments.pin(id);
@@ -153,6 +161,7 @@ impl Round<'_> {
                 continue;
             }
             board.queue.remove(at);
+            skips += 1;
             board.outcome.unfinished |= matches!(assignment, Some(Assignment::Unfinished));
             if let (Some(segment), Some(Assignment::Write(destinations))) = (segment, assignment) {
                 let memory_bytes = self.memory_for(&segment, destinations.len());
@@ -262,13 +271,19 @@ impl Round<'_> {
 }
 
 impl Repairer {
-    fn run_round(&self, queue: VecDeque<SegmentId>, purpose: Purpose, total_bytes: u64) -> Outcome {
+    fn run_round(
+        &self,
+        queue: VecDeque<SegmentId>,
+        purpose: Purpose,
+        total_bytes: u64,
+        is_outdated: &(dyn Fn() -> bool + Sync),
+    ) -> Outcome {
         let workers = (2 * self.members.roster().len())
             .min(MAX_WORKERS)
             .min(queue.len());
         let round = Round {
             repairer: self,
-            upheavals: self.health.upheavals(),
+            is_outdated,
             total_bytes,
             changed: Condvar::new(),
             board: Mutex::new(Board {
@@ -319,13 +334,18 @@ impl Repairer {
     }
 
     /// Writes all the shares that are missing or misplaced and can be written, and then balances.
-    /// In a spread pool, the shares of the disks that are `given_up` count as missing.
-    pub fn repair(&self, given_up: &BTreeSet<DiskId>, occasion: Occasion) {
+    pub fn repair(&self, given_up: GivenUp, occasion: Occasion) {
         let (mut tally, now) = (Tally::default(), self.context.now());
-        let rested = (self.rest.lock().as_ref()).is_none_or(|rest| now >= rest.until);
-        if occasion == Occasion::Unasked
-            && (!self.askers().is_empty() || (!rested && self.is_resting(given_up)))
-        {
+        let rests_at = |time| {
+            (self.rest.lock().as_ref()).is_some_and(|rest| time < rest.until)
+                && self.is_resting(&given_up())
+        };
+        let can_wait = match occasion {
+            Occasion::Asked => false,
+            Occasion::Awaited => rests_at(now + LEAST_REST),
+            Occasion::Unasked => !self.askers().is_empty() || rests_at(now),
+        };
+        if can_wait {
             return;
         }
         let memory = &mut *self.passes.lock();
@@ -333,7 +353,9 @@ impl Repairer {
         let mut recheck = occasion == Occasion::Asked;
         for _ in 0..MAX_ROUNDS {
             self.doubt_distrusted();
-            let circumstances = self.circumstances(given_up);
+            let (missing, upheavals) = (given_up(), self.health.upheavals());
+            let is_outdated = || self.health.upheavals() != upheavals || given_up() != missing;
+            let circumstances = self.circumstances(&missing);
             if std::mem::replace(&mut memory.upheavals, circumstances.upheavals) != memory.upheavals
                 || (recheck && settled_before.is_none())
             {
@@ -341,25 +363,29 @@ impl Repairer {
                 recheck = true;
             }
             (last_began, settled_before) = (self.context.now(), Some(circumstances));
-            let outcome = match self.bytes_to_restore(given_up) {
+            let outcome = match self.bytes_to_restore(&missing) {
                 0 => Outcome::default(),
                 bytes => {
                     let needy = self.health.needy().into_iter();
                     let queue = needy.filter(|id| !memory.hopeless.contains(id)).collect();
-                    self.run_round(queue, Purpose::Restore(given_up.clone()), bytes)
+                    self.run_round(
+                        queue,
+                        Purpose::Restore(missing.clone()),
+                        bytes,
+                        &is_outdated,
+                    )
                 }
             };
             let finished =
                 outcome.unfinished && self.log.finish_segments(&mut self.members.pen()).is_ok();
             let outcome = match outcome.shares == 0 && !finished {
-                true => self.balance(occasion, outcome),
+                true => self.balance(occasion, outcome, &is_outdated),
                 false => outcome,
             };
             memory.hopeless.extend(outcome.hopeless);
             tally.add(outcome.tally);
             shares += outcome.shares;
-            let settled =
-                outcome.shares == 0 && !finished && self.health.upheavals() == memory.upheavals;
+            let settled = outcome.shares == 0 && !finished && !is_outdated();
             if settled || self.context.is_stopping() {
                 break;
             }
@@ -384,7 +410,12 @@ impl Repairer {
     }
 
     /// Moves as few shares as let a spread pool fill all its disks, and adds that to `outcome`.
-    fn balance(&self, occasion: Occasion, mut outcome: Outcome) -> Outcome {
+    fn balance(
+        &self,
+        occasion: Occasion,
+        mut outcome: Outcome,
+        is_outdated: &(dyn Fn() -> bool + Sync),
+    ) -> Outcome {
         let manifest = self.members.manifest();
         let is_ready =
             |disk| (self.members).is(disk, |m| m.is_joined() && m.needs_sweep().is_none());
@@ -415,6 +446,7 @@ impl Repairer {
             queue,
             Purpose::Balance(disks.zip(surplus).collect()),
             total_bytes,
+            is_outdated,
         );
         self.space.measure();
         outcome.tally.add(balanced.tally);

@@ -187,6 +187,12 @@ impl Repairer {
             Ok((Arc::from(file), bytes, marked))
         });
         let (file, old_bytes, marked) = job.wait().ok()?;
+        // The file may have been cut since its gap was found.
+        let rows = old_bytes / segment.layout.share_row_bytes();
+        let gap = gap.map(|gap| Gap {
+            trusted: gap.trusted.min(segment.stripes().at_row(rows)),
+            ..gap
+        });
         Some(Target {
             to,
             gap,

@@ -54,7 +54,8 @@ impl Repairer {
         };
         if self.cursor().is_none() {
             let whole = self.members.such_that(|m| m.is_usable() && !m.has_gaps());
-            *self.scrubbed_whole.lock() = whole.iter().map(|member| member.instance).collect();
+            *self.scrubbed_whole.lock() =
+                (whole.iter().map(|m| (m.instance, m.is_distrusted()))).collect();
         }
         self.members.note(|manifest| {
             let cursor = manifest.scrub.get_or_insert(fresh);
@@ -83,7 +84,7 @@ impl Repairer {
     /// Whether a running scrub will have verified all of a member by its end.
     pub(super) fn is_being_scrubbed(&self, member: &Member) -> bool {
         self.cursor().is_some_and(|cursor| !cursor.paused)
-            && self.scrubbed_whole.lock().contains(&member.instance)
+            && self.scrubbed_whole.lock().contains_key(&member.instance)
     }
 
     /// Verifies the rest of the segment that the scrub has come to.
@@ -150,7 +151,11 @@ impl Repairer {
     }
 
     fn end_scrub(&self, cursor: ScrubCursor) -> ScrubReport {
-        let verified = |member: &Member| member.is_usable() && self.is_being_scrubbed(member);
+        // A disk that has gone bad during the scrub may have done so behind it, too.
+        let verified = |member: &Member| {
+            let was_distrusted = self.scrubbed_whole.lock().get(&member.instance).copied();
+            member.is_usable() && was_distrusted.is_some_and(|was| was || !member.is_distrusted())
+        };
         (self.members.such_that(verified).iter()).for_each(|member| member.forgive());
         let now = SystemTime::now().duration_since(SystemTime::UNIX_EPOCH);
         self.members.note(|manifest| {

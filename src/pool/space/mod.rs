@@ -169,14 +169,17 @@ impl Space {
             mut drives, rules, ..
         } = self.stock();
         let takes_writes = |key| self.members.is(DiskId(key), Member::is_joined);
-        let is_slow = |key| self.members.is(DiskId(key), |member| member.disk.is_slow());
-        let brisk = (drives.iter()).filter(|d| d.online && takes_writes(d.key) && !is_slow(d.key));
-        let spare_the_slow =
-            brisk.count() >= layout.slot_count() && !self.context.settings().is_zoned();
+        let is_ailing =
+            |key| (self.members).is(DiskId(key), |m| m.disk.is_slow() || m.is_distrusted());
+        let sound = (drives.iter())
+            .filter(|d| d.online && d.free > LABEL_ROOM_BYTES && takes_writes(d.key))
+            .filter(|d| !is_ailing(d.key));
+        let spare_the_ailing =
+            sound.count() >= layout.slot_count() && !self.context.settings().is_zoned();
         for drive in &mut drives {
             let taken = promised.get(&DiskId(drive.key)).copied().unwrap_or(0);
             drive.free = drive.free.saturating_sub(taken + LABEL_ROOM_BYTES);
-            drive.online &= takes_writes(drive.key) && !(spare_the_slow && is_slow(drive.key));
+            drive.online &= takes_writes(drive.key) && !(spare_the_ailing && is_ailing(drive.key));
         }
         let share = u64::from(rows) * layout.share_row_bytes();
         let rng = &mut fastrand::Rng::with_seed(self.context.machine.random());
@@ -185,12 +188,14 @@ impl Space {
             Kind::Journal => self.seater.lock().roomiest(&rules, &drives, rng),
         };
         let chosen = chosen.into_iter().map(|at| drives[at]);
+        let is_short_of_room = chosen.clone().any(|drive| !drive.online)
+            && drives.iter().any(|drive| drive.online && drive.free == 0);
         let least = chosen.clone().filter(|d| d.online).map(|d| d.free).min();
         let fitting = least.unwrap_or(share).min(share) / layout.share_row_bytes();
         Seating {
             disks: chosen.map(|drive| DiskId(drive.key)).collect(),
             rows: (fitting as u32).max(MIN_ROWS.min(rows)),
-            cramped: fitting < u64::from(MIN_ROWS.min(rows)),
+            cramped: is_short_of_room || fitting < u64::from(MIN_ROWS.min(rows)),
         }
     }
 }

@@ -37,7 +37,7 @@ pub fn read_tree(fs: &Fs) -> Model {
     model
 }
 
-fn find(fs: &Fs, path: &[u8]) -> Ino {
+pub fn find(fs: &Fs, path: &[u8]) -> Ino {
     let (dir, name) = match str::from_utf8(path).unwrap().split_once('/') {
         Some((snapshot, name)) => (fs.snapshot_root(snapshot).unwrap(), name.as_bytes()),
         None => (ROOT, path),
@@ -86,18 +86,25 @@ pub fn change(rng: &mut Rng, fs: &Fs, model: &Model) -> io::Result<Model> {
     Ok(model)
 }
 
+fn refusal(error: crate::Error) -> io::Error {
+    match error.to_string().contains("full") {
+        true => io::Error::new(io::ErrorKind::StorageFull, error),
+        false => io::Error::other(error),
+    }
+}
+
 fn take_or_delete_snapshot(rng: &mut Rng, fs: &Fs, model: &mut Model) -> io::Result<()> {
     let name = SNAPSHOTS[rng.usize(..SNAPSHOTS.len())];
     let prefix = format!("{name}/").into_bytes();
     if model.contains_key(&prefix) {
-        fs.drop_snapshot(name).map_err(io::Error::other)?;
+        fs.drop_snapshot(name).map_err(refusal)?;
         model.retain(|path, _| !path.starts_with(&prefix));
         if rng.bool() {
             fs.sweep();
         }
     } else {
         let added = fs.add_snapshot(Some(name), Maker::Person, Time::now());
-        added.map_err(io::Error::other)?;
+        added.map_err(refusal)?;
         let live = model
             .clone()
             .into_iter()
