@@ -26,7 +26,7 @@ apt_get() {
 
 missing=()
 for package in build-essential fuse3 fio rsync acl attr sqlite3 git jq shellcheck libacl1-dev qemu-user \
-    e2fsprogs xfsprogs systemd sshfs openssh-sftp-server socat iproute2 python3-venv logrotate; do
+    e2fsprogs xfsprogs systemd sshfs openssh-sftp-server socat iproute2 python3-venv logrotate strace btrfs-progs; do
     dpkg-query -Wf '${Status}' "$package" 2>/dev/null | grep -q 'ok installed' || missing+=("$package")
 done
 if [ ${#missing[@]} -gt 0 ]; then

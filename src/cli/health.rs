@@ -139,7 +139,7 @@ fn next_step(status: &Status) -> Option<&'static str> {
         }
         PoolState::Failed => "bring back the disks that are not online",
         PoolState::Healthy if status.reshape.is_some() && status.progress.is_empty() => {
-            "mount the pool, or run `frfs reshape` again, to finish the reshape"
+            "mount the pool, or run `frfs reshape` or `frfs remove` again, to finish it"
         }
         PoolState::Healthy if status.disks.iter().any(|disk| disk.leaving) => {
             match status.progress.is_empty() {

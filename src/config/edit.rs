@@ -56,7 +56,7 @@ pub fn with_disks_added(path: &Path, added: &[PathBuf]) -> Result<Rewritten> {
             draft.write_out("spares", |entry| path_matches(entry, disk))?;
             draft.drop_path("spares", disk)?;
             if !draft.matches(draft.document.get("disks"), disk)? {
-                draft.push("disks", disk)?;
+                draft.push("disks", draft.spelling(disk)?)?;
             }
         }
         Ok(())
@@ -155,6 +155,16 @@ impl Draft<'_> {
             self.document.entry(key).or_insert(Array::new().into()),
             path,
         )
+    }
+
+    /// `disk`, relative to the config if the first of the disks is. A pool that could be moved
+    /// together with its config then still can.
+    fn spelling<'d>(&self, disk: &'d Path) -> Parsed<&'d Path> {
+        let first = (self.document.get("disks")).and_then(|disks| disks.get(0)?.as_str());
+        let is_relative = first.is_some_and(|entry| !entry.starts_with(['/', '~']));
+        let inside = disk.strip_prefix(anchored(".", self.path)?).ok();
+        let is_plain = |inside: &&Path| is_relative && !inside.starts_with("~");
+        Ok(inside.filter(is_plain).unwrap_or(disk))
     }
 
     /// Whether an entry of `list` matches `disk` as text.

@@ -73,9 +73,9 @@ impl Fs {
 
     /// Frees what has died, cleaning if that is not enough. Returns whether more could be done.
     fn win_back_space(&self, bytes: u64, prepaid: u64) -> io::Result<bool> {
-        while self.sweep() {}
+        while self.prune_past() {}
         self.committer.commit(Occasion::Always)?;
-        self.pool.remove_retired();
+        self.pool.remove_obsolete();
         self.pool.measure_space();
         let fits = |budget: &Budget| budget.fits(bytes, prepaid);
         Ok(fits(&self.budget()) || self.cleaner.make_room(fits)?)

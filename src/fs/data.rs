@@ -162,7 +162,7 @@ impl Fs {
         };
         // No amount of cleaning would make more room than this.
         if charge > self.stats().free_bytes && self.pool.is_writable() {
-            while self.sweep() {}
+            while self.prune_past() {}
             self.state.write().place_all_gathered(&self.pool);
             if charge > self.stats().free_bytes {
                 return Err(self.no_space());

@@ -128,7 +128,7 @@ impl Fs {
     fn begin_change(&self, change: Change, config: &Config) -> Result<ReshapeReport> {
         // What has been deleted makes room. A pool that cannot commit is refused further on.
         let _ = self.sync();
-        self.pool.remove_retired();
+        self.pool.remove_obsolete();
         let (plan, report) = self.plan(change, config)?;
         self.pool.begin_reshape(&plan, config.settings.clone())?;
         Ok(report)
@@ -203,7 +203,7 @@ impl Fs {
         self.committer.commit(Occasion::Always)?;
         if self.pool.has_outdated_journal() {
             self.committer.checkpoint()?;
-            self.pool.remove_retired();
+            self.pool.remove_obsolete();
             return Ok(Some(Next::AtOnce));
         }
         let before_chunk = |bytes| {

@@ -143,7 +143,7 @@ impl Fs {
     /// The snapshots, oldest first.
     pub fn snapshots(&self) -> Vec<SnapshotInfo> {
         // Bytes that a deleted snapshot has not yet let go of would look shared.
-        while self.sweep() {}
+        while self.prune_past() {}
         let state = self.state.read();
         let snapshots = state.tree.snapshots().iter();
         let snapshots: Vec<_> = snapshots.map(|(id, s)| (id, s.clone())).collect();
@@ -171,11 +171,11 @@ impl Fs {
     /// Deletes a snapshot, even in a full pool, and returns once its space is free.
     pub fn delete_snapshot(&self, name: &str) -> Result<()> {
         self.drop_snapshot(name)?;
-        while self.sweep() {}
+        while self.prune_past() {}
         self.sync().map_err(failed("commit the deletion"))
     }
 
-    /// Deletes a snapshot, and leaves the rest to [`Fs::sweep`] and the next commit.
+    /// Deletes a snapshot, and leaves the rest to [`Fs::prune_past`] and the next commit.
     pub(crate) fn drop_snapshot(&self, name: &str) -> Result<()> {
         let delete = |tree: &mut Tree| find(tree, name).map(|id| tree.delete_snapshot(id));
         let deleted = self.modify(0, |state| Ok(delete(&mut state.tree)));
@@ -183,16 +183,16 @@ impl Fs {
     }
 
     /// Drops a slice of what only deleted snapshots had. Returns whether there was any.
-    pub(crate) fn sweep(&self) -> bool {
+    pub(crate) fn prune_past(&self) -> bool {
         if !self.state.read().tree.has_unswept() {
             return false;
         }
         let mut state = self.state.write();
-        let swept = state.tree.sweep();
-        state.changes += u64::from(swept);
+        let pruned = state.tree.prune();
+        state.changes += u64::from(pruned);
         // Whoever waits for the lock goes before the next slice.
         RwLockWriteGuard::unlock_fair(state);
-        swept
+        pruned
     }
 
     /// Takes a snapshot if the schedule has one due, and the pool has changed since the newest.
@@ -209,7 +209,7 @@ impl Fs {
         Ok(is_due)
     }
 
-    /// Deletes the snapshots that the schedule took and no longer keeps. Sweeps nothing.
+    /// Deletes the snapshots that the schedule took and no longer keeps. Prunes nothing.
     pub(crate) fn thin_snapshots(&self) -> Result<()> {
         let (ids, times): (Vec<_>, Vec<_>) = scheduled(&self.state.read().tree)
             .map(|(id, snapshot)| (id, snapshot.created.secs))

@@ -171,7 +171,7 @@ impl Pool {
         self.require_repairable()?;
         let mut tally = Tally::default();
         if self.members.manifest().scrub.is_none() {
-            let asked = self.repairer.ask();
+            let asked = self.repairer.ask_afresh();
             (tally.errors_found, tally.errors_fixed) = self.devices.mend_labels();
             self.devices
                 .audit(self.members.such_that(|_| true), Depth::Lengths);

@@ -57,7 +57,7 @@ pub use crate::format::{LayoutId, SegmentId};
 use self::log::Log;
 use crate::disk::Class;
 use crate::format::PoolId;
-use crate::report::{Progress, Task};
+use crate::report::Task;
 
 pub struct Pool {
     context: Arc<context::Context>,
@@ -198,7 +198,7 @@ impl Pool {
     }
 
     /// As [`Log::remove_obsolete`].
-    pub fn remove_retired(&self) {
+    pub fn remove_obsolete(&self) {
         self.log.remove_obsolete();
     }
 
@@ -220,10 +220,6 @@ impl Pool {
     /// Starts to count the progress of a task, which runs for as long as the result exists.
     pub fn start_task(&self, task: Task, total_bytes: u64) -> Arc<Meter> {
         self.repairer.meters.start(task, 0, total_bytes)
-    }
-
-    pub fn progress(&self) -> Vec<Progress> {
-        self.repairer.meters.progress()
     }
 
     /// Commits records that the pool has not made, as a bug or a forger would.

@@ -79,13 +79,20 @@ fn unlisted(probed: &Probed, label: &Label, listed: &[PathBuf]) -> Vec<PathBuf> 
                 .all(|(site, _)| site.path() != disk.place.path())
         })
         .collect();
-    // A config that has another path for each of them means that those disks are to be there.
-    let is_vacant = |path: &&PathBuf| !is_recorded(path) && ours().all(|f| f.disk.path() != *path);
+    // A config that has another path for each of them means that those disks are to be there,
+    // unless it may be the config from before a reshape.
+    let is_vacant = |path: &&PathBuf| {
+        !is_recorded(path)
+            && manifest.spares.iter().all(|spare| spare.path() != *path)
+            && ours().all(|found| found.disk.path() != *path)
+    };
     let active = unseen
         .iter()
         .filter(|disk| disk.role == Role::Active)
         .count();
-    let moved = listed.len() >= manifest.active().count()
+    let is_reshaping = !manifest.layouts.iter().all(|l| manifest.is_current(l.id));
+    let moved = !is_reshaping
+        && listed.len() >= manifest.active().count()
         && listed.iter().filter(is_vacant).count() >= active;
     let sought = unseen
         .iter()

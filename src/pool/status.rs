@@ -5,8 +5,8 @@ use super::devices::PathState;
 use super::members::{Member, Survey};
 use crate::format::manifest::{DiskRecord, Manifest, Role};
 use crate::report::{
-    DiskState, DiskStatus, ErrorCounts, LastScrub, PausedScrub, PoolState, ReshapeStatus, Status,
-    Task, path_text,
+    DiskState, DiskStatus, ErrorCounts, LastScrub, PausedScrub, PoolState, Progress, ReshapeStatus,
+    Status, Task, path_text,
 };
 
 impl Pool {
@@ -84,6 +84,22 @@ impl Pool {
             }),
             ..Status::default()
         }
+    }
+
+    /// The tasks that are running. Repair does the work of a reshape that only moves shares.
+    pub fn progress(&self) -> Vec<Progress> {
+        let mut tasks = self.repairer.meters.progress();
+        let manifest = self.members.manifest();
+        let repair = tasks.iter().find(|job| job.task == Task::Repair).cloned();
+        let leaves = manifest.disks.iter().any(|disk| disk.role == Role::Leaving);
+        if let Some(repair) = repair.filter(|_| leaves) {
+            tasks.retain(|job| job.task != Task::Reshape || job.total_bytes > 0);
+            if tasks.iter().all(|job| job.task != Task::Reshape) {
+                let task = Task::Reshape;
+                tasks.push(Progress { task, ..repair });
+            }
+        }
+        tasks
     }
 
     fn disk_status(

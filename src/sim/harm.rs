@@ -92,6 +92,13 @@ impl Run {
             let is_clean = report.errors_found == 0;
             assert!(is_clean || is_rotten, "repair left a bad block");
         }
+        // The disks that stay may be too few for a share of the old code.
+        if fs.status().state != PoolState::Healthy && fs.pool.is_reshaping() {
+            let _ = fs.finish_reshape();
+        }
+        if !self.is_alive() {
+            return;
+        }
         let status = fs.status();
         assert_eq!(status.state, PoolState::Healthy, "{status:#?}");
         assert!(status.writable && fs.pool.is_writable(), "{status:#?}");

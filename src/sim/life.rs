@@ -24,7 +24,7 @@ impl Run {
         self.machine.0.lock().lingers = lingers;
         let fs = Arc::new(self.open(Access::ReadWrite));
         let weak = Arc::downgrade(&fs);
-        let tidy = move || weak.upgrade().inspect(|fs| fs.pool.remove_retired());
+        let tidy = move || weak.upgrade().inspect(|fs| fs.pool.remove_obsolete());
         self.machine.0.lock().meanwhile = Some(Arc::new(move || drop(tidy())));
         if self.rng.bool() {
             self.heal(&fs);

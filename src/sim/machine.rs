@@ -17,7 +17,7 @@ use crate::format::label::Label;
 use crate::format::manifest::Mounting;
 
 const SECTOR_BYTES: usize = 512;
-const DRIVE_BYTES: u64 = 16 << 20;
+const DRIVE_BYTES: u64 = 64 << 20;
 /// How long a hung drive keeps each caller.
 const HANG: Duration = Duration::from_secs(30);
 

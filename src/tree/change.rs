@@ -8,8 +8,8 @@ use super::past::PastInode;
 use super::{Attr, Extent, Ino, Inode, Snapshot, SnapshotId, Tree, is_valid_name};
 use crate::format::tree::{INO_BITS, Record};
 
-/// The items of deleted snapshots that one call of [`Tree::sweep`] drops.
-const SWEEP_ITEMS: usize = 2048;
+/// The items of deleted snapshots that one call of [`Tree::prune`] drops.
+const PRUNED_ITEMS: usize = 2048;
 
 impl Tree {
     pub(super) fn change(&mut self, record: Record) {
@@ -224,7 +224,7 @@ impl Tree {
         Some(id)
     }
 
-    /// Deletes a snapshot at once. What only that snapshot had is left to [`Tree::sweep`].
+    /// Deletes a snapshot at once. What only that snapshot had is left to [`Tree::prune`].
     pub fn delete_snapshot(&mut self, id: SnapshotId) {
         let unique = self.past.only_in(id, self.snapshots.around(id));
         self.past.discard(unique);
@@ -237,8 +237,8 @@ impl Tree {
 
     /// Drops a slice of what only deleted snapshots had. Returns whether there was any. This needs
     /// no record, since a replay finds the same garbage.
-    pub fn sweep(&mut self) -> bool {
-        let swept = (0..SWEEP_ITEMS).take_while(|_| self.past.sweep_one(&mut self.liveness));
-        swept.count() > 0
+    pub fn prune(&mut self) -> bool {
+        let pruned = (0..PRUNED_ITEMS).take_while(|_| self.past.prune_one(&mut self.liveness));
+        pruned.count() > 0
     }
 }

@@ -2,7 +2,7 @@
 //!
 //! An item is kept once, however many snapshots have it, and never changes. Its *lifetime* says
 //! which snapshots those are. Items with the same lifetime become garbage together, when the last
-//! snapshot in that lifetime is deleted. Garbage is in no snapshot, so it can be swept at leisure.
+//! snapshot in that lifetime is deleted. Garbage is in no snapshot, so it can be pruned at leisure.
 //!
 //! Invariants: each item is listed once, under its lifetime or in the garbage, and each mapping
 //! holds one reference in `Liveness`.
@@ -284,7 +284,7 @@ impl Past {
     }
 
     /// Drops one item of garbage. Returns whether there was any.
-    pub fn sweep_one(&mut self, liveness: &mut Liveness) -> bool {
+    pub fn prune_one(&mut self, liveness: &mut Liveness) -> bool {
         let Some((until, keys)) = self.garbage.last_mut() else {
             return false;
         };

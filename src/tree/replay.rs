@@ -33,7 +33,7 @@ impl Tree {
         let is_over = |lifetime: &Lifetime| self.snapshots.during(*lifetime).next().is_none();
         let over = self.past.lifetimes().filter(is_over).collect();
         self.past.discard(over);
-        while self.sweep() {}
+        while self.prune() {}
         self.forget_segment_changes();
     }
 

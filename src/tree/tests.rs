@@ -283,8 +283,8 @@ impl Bench {
                     self.snapshots.remove(&id);
                 }
             }
-            3 | 4 => drop(self.tree.sweep()),
-            5 => drop(self.tree.past.sweep_one(&mut self.tree.liveness)),
+            3 | 4 => drop(self.tree.prune()),
+            5 => drop(self.tree.past.prune_one(&mut self.tree.liveness)),
             6 | 7 => self.orphans.drain(..).for_each(|ino| self.tree.remove(ino)),
             8 | 9 => self.move_bytes(),
             10..=13 => self.commit(),
@@ -422,7 +422,7 @@ fn a_large_snapshot_is_counted_scanned_and_swept_in_slices() {
     }
     tree.delete_snapshot(id);
     assert!(
-        std::iter::repeat_with(|| tree.sweep())
+        std::iter::repeat_with(|| tree.prune())
             .take_while(|&more| more)
             .count()
             > 10

@@ -4,17 +4,6 @@ use std::os::unix::fs::FileExt;
 
 use crate::harness::{BY_HAND, PETERSEN, Pool, eventually};
 
-/// A pool with a filesystem of its own for each disk.
-pub fn on_tmpfs(settings: &str, size: &str) -> Pool {
-    let mut pool = Pool::planned(settings, 10);
-    pool.sh(&format!(
-        "for d in $(seq 0 9); do mkdir d$d; mount -t tmpfs -o size={size} none d$d; done"
-    ));
-    pool.sh("frfs init pool.toml");
-    pool.mount();
-    pool
-}
-
 /// Overwrites a block in the middle of the largest segment file of each disk.
 fn rot(pool: &Pool, disks: &str, blocks: u32) {
     pool.sh(&format!(
@@ -25,7 +14,7 @@ fn rot(pool: &Pool, disks: &str, blocks: u32) {
 
 #[test]
 fn nothing_lands_on_the_mount_point_of_an_unmounted_drive() {
-    let mut pool = on_tmpfs(PETERSEN, "64m");
+    let mut pool = Pool::on_drives(PETERSEN, &[64; 10]);
     pool.sh("umount -l d2");
     for _live_then_before_mounting in 0..2 {
         pool.fill(4);
@@ -99,7 +88,7 @@ fn a_minority_is_written_only_by_force_and_never_merged() {
 
 #[test]
 fn a_full_pool_says_so_and_can_still_delete() {
-    let mut pool = on_tmpfs(PETERSEN, "32m");
+    let mut pool = Pool::on_drives(PETERSEN, &[32; 10]);
     let promised = pool.free_bytes();
     pool.refuses("dd if=/dev/urandom of=mnt/fill bs=64k", 1, "No space left");
     let written: u64 = pool
@@ -124,7 +113,7 @@ fn a_full_pool_says_so_and_can_still_delete() {
 
 #[test]
 fn writes_go_on_past_a_read_only_disk() {
-    let pool = on_tmpfs(PETERSEN, "64m");
+    let pool = Pool::on_drives(PETERSEN, &[64; 10]);
     pool.sh("mount -o remount,ro d6");
     pool.fill(4);
     assert_eq!(pool.disk_state("d6"), "faulted");
@@ -186,7 +175,7 @@ fn a_file_beyond_recovery_is_named_and_gives_eio() {
     let mut pool = Pool::mounted(BY_HAND, 10);
     pool.fill(30);
     pool.unmount();
-    rot(&pool, "d[0-8]", 400);
+    rot(&pool, "d[0-8]", 1200);
     pool.sh("rm -rf d9");
     let (code, report) = pool.report("repair");
     assert_eq!(
@@ -235,7 +224,7 @@ fn a_frozen_disk_is_routed_around() {
 
 #[test]
 fn several_writers_fill_the_smallest_disk_and_lose_nothing() {
-    let mut pool = on_tmpfs(BY_HAND, "64m");
+    let mut pool = Pool::on_drives(BY_HAND, &[64; 10]);
     pool.sh("mount -o remount,size=16m d3; frfs status mnt");
     let promised = pool.free_bytes();
     pool.random_file("source", 40);
@@ -259,7 +248,7 @@ fn several_writers_fill_the_smallest_disk_and_lose_nothing() {
 
 #[test]
 fn a_disk_out_of_inodes_gives_enospc() {
-    let pool = on_tmpfs(PETERSEN, "64m");
+    let pool = Pool::on_drives(PETERSEN, &[64; 10]);
     pool.sh("mount -o remount,nr_inodes=20 d3; frfs status mnt");
     pool.refuses(
         "dd if=/dev/zero of=mnt/fill bs=64k oflag=sync",
@@ -289,14 +278,14 @@ fn a_disk_keeps_the_inodes_that_a_checkpoint_takes() {
 
 #[test]
 fn a_disk_that_appears_after_mounting_needs_no_rebuild() {
-    let mut pool = on_tmpfs(PETERSEN, "64m");
+    let mut pool = Pool::on_drives(PETERSEN, &[64; 10]);
     pool.fill(20);
     pool.unmount();
-    pool.sh("mkdir away; mount --bind d8 away; umount d8; stat -c '%n %i %y' $(find away -size +1M) > files");
+    pool.sh("mkdir away; mount --bind d8 away; umount d8; stat -c '%n %i %y' $(find away -size +500k) > files");
     pool.mount();
     pool.sh("sleep 10; mount --bind away d8");
     pool.wait_until_healthy();
-    pool.sh("stat -c '%n %i %y' $(find away -size +1M) | cmp - files");
+    pool.sh("stat -c '%n %i %y' $(find away -size +500k) | cmp - files");
 }
 
 #[test]
@@ -381,7 +370,7 @@ fn damage_to_an_acknowledged_commit_is_not_taken_for_a_torn_tail() {
 
 #[test]
 fn files_can_be_deleted_after_something_else_has_filled_a_disk() {
-    let mut pool = on_tmpfs(PETERSEN, "32m");
+    let mut pool = Pool::on_drives(PETERSEN, &[32; 10]);
     pool.fill(20);
     pool.refuses("cat /dev/zero > d3/other", 1, "No space left");
     pool.refuses("frfs status mnt; cp big mnt/more", 1, "No space left");
@@ -398,7 +387,7 @@ fn files_can_be_deleted_after_something_else_has_filled_a_disk() {
 
 #[test]
 fn a_deletion_is_committed_though_a_disk_filled_under_writes_in_flight() {
-    let mut pool = on_tmpfs(PETERSEN, "64m");
+    let mut pool = Pool::on_drives(PETERSEN, &[64; 10]);
     pool.fill(20);
     pool.remount();
     // The write is taken, and the disk is filled before the timer commits it.

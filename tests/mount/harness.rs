@@ -53,6 +53,37 @@ impl Pool {
         pool
     }
 
+    /// A mounted pool whose disks are filesystems of their own, of these sizes in MiB.
+    pub fn on_drives(settings: &str, sizes: &[u32]) -> Pool {
+        let mut pool = Pool::planned(settings, sizes.len());
+        for (disk, size) in sizes.iter().enumerate() {
+            pool.add_drive(&format!("d{disk}"), *size);
+        }
+        pool.sh("frfs init pool.toml");
+        pool.mount();
+        pool
+    }
+
+    pub fn add_drive(&self, name: &str, mebibytes: u32) {
+        self.sh(&format!(
+            "mount --mkdir -t tmpfs -o size={mebibytes}m none {name}"
+        ));
+    }
+
+    /// Runs a script while each `call` of the daemon on the files of `disks` meets `fault`, which
+    /// is in the words of strace. Returns those calls, one on each line.
+    pub fn with_fault(&self, disks: &str, call: &str, fault: &str, script: &str) -> String {
+        let daemon = self.daemon.as_ref().unwrap().id();
+        self.sh(&format!(
+            "strace -qfy -s0 -o trace -p {daemon} $(find $PWD/{disks} -type f -printf '-P %p ') \\
+                 -e trace={call} -e inject={call}:{fault} &
+             trap \"kill $!; wait\" EXIT
+             while grep -q 'TracerPid:.0' /proc/{daemon}/task/*/status; do sleep 0.1; done
+             {script}"
+        ));
+        self.sh(&format!("grep ' {call}(' trace || true"))
+    }
+
     pub fn path(&self, name: &str) -> PathBuf {
         self.dir.path().join(name)
     }

@@ -2,8 +2,10 @@
 
 mod access;
 mod disks;
+mod drives;
 mod fixtures;
 mod harness;
+mod health;
 mod manual;
 mod mapped;
 mod mounting;
@@ -13,7 +15,9 @@ mod power;
 mod programs;
 mod refusals;
 mod repair;
+mod replacing;
 mod reshape;
 mod scale;
 mod snapshots;
+mod spread;
 mod store;

@@ -124,7 +124,7 @@ fn a_pattern_names_the_disks_even_when_one_is_gone() {
     pool.refuses(
         "mkdir x{1..4}; echo 'code = \"complete:3\"\ndata_packets = 3\ndisks = [\"x?\"]' > x.toml; frfs init x.toml",
         2,
-        "gives 4",
+        "lists 4",
     );
 }
 
@@ -141,9 +141,8 @@ fn repair_and_scrub_keep_to_the_rate_and_show_progress_on_a_terminal_only() {
             .spawn()
             .unwrap();
         while job.try_wait().unwrap().is_none() {
-            // A stripe is counted when its turn comes, so the count may be one stripe ahead.
             pool.sh("{ frfs status mnt --json || :; } |
-                     jq -e 'all(.progress[]; .done_bytes < 4e6 * .elapsed_seconds + 6e6)'");
+                     jq -e 'all(.progress[]; .done_bytes <= 4e6 * .elapsed_seconds)'");
         }
         pool.sh(&format!("grep -aE '{command} .* of .*B/s, .* left' shown"));
     }

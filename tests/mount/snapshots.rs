@@ -209,7 +209,7 @@ fn a_scrub_names_lost_files_in_snapshots() {
     pool.random_file("mnt/file", 20);
     pool.sh("frfs snapshot create mnt s; cp mnt/file mnt/clone; rm mnt/file");
     pool.unmount();
-    pool.sh("find d? -type f -size +3M -exec dd if=/dev/zero of={} bs=1M seek=1 count=2 conv=notrunc \\;");
+    pool.sh("find d? -type f -size +3M -exec dd if=/dev/zero of={} bs=1M seek=1 count=4 conv=notrunc \\;");
     pool.mount();
     let (code, report) = pool.report("scrub");
     let lost = serde_json::json!(["/.frfs/snapshots/s/file", "/clone"]);

@@ -104,7 +104,7 @@ impl Cleaner {
     /// whether the operation should look again, and not fail.
     pub(super) fn make_room(&self, fits: impl Fn(&Budget) -> bool) -> io::Result<bool> {
         let passes = &mut *self.passes.lock();
-        if fits(&self.survey().1) {
+        if fits(&self.assess().1) {
             return Ok(true);
         }
         let victims = self.choose(passes, Need::Full);
@@ -118,7 +118,7 @@ impl Cleaner {
         if self.pool.is_reshaping() {
             return Ok(false);
         }
-        let (state, budget) = self.survey();
+        let (state, budget) = self.assess();
         let ended = state.ledger().smallest().filter(|f| !state.is_open(f.id));
         let victims = policy::for_merging(ended, activity, &budget);
         drop(state);
@@ -131,7 +131,7 @@ impl Cleaner {
     /// Rewrites one window of a fragmented file. Returns whether there may be more to do.
     pub fn put_in_order(&self, activity: Activity) -> io::Result<bool> {
         let passes = &mut *self.passes.lock();
-        let (state, budget) = self.survey();
+        let (state, budget) = self.assess();
         let found = passes.search.next(&state, &budget, activity);
         drop(state);
         let Found::Scattered(ino, extents) = found else {
@@ -158,7 +158,7 @@ impl Cleaner {
         if outdated.is_empty() {
             return Ok(false);
         }
-        let (state, budget) = self.survey();
+        let (state, budget) = self.assess();
         let is_readable = |fill: &Fill| !state.ledger().is_unreadable(fill.id);
         let victims = policy::batch(outdated.iter().copied().filter(is_readable), &budget);
         let unreadable = outdated.iter().find(|fill| !is_readable(fill));
@@ -210,7 +210,7 @@ impl Cleaner {
     }
 
     /// The state with its ledger up to date, and the budget.
-    fn survey(&self) -> (RwLockReadGuard<'_, State>, Budget) {
+    fn assess(&self) -> (RwLockReadGuard<'_, State>, Budget) {
         let mut state = self.state.write();
         state.update_ledger(&self.pool);
         let budget = Budget::of(&state, &self.pool);
@@ -223,7 +223,7 @@ impl Cleaner {
             return Vec::new();
         }
         let damaged = self.pool.losses().into_keys();
-        let (state, budget) = self.survey();
+        let (state, budget) = self.assess();
         let ledger = state.ledger();
 
         passes.stranded.retain(|&id| state.tree.live_in(id) > 0);

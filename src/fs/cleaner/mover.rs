@@ -142,7 +142,7 @@ impl Mover {
         }
         drop(state);
         self.committer.commit(Occasion::Always)?;
-        self.pool.remove_retired();
+        self.pool.remove_obsolete();
         Ok(())
     }
 }

@@ -1,4 +1,4 @@
-//! The worker that takes and thins snapshots on the schedule, and sweeps up after deleted ones.
+//! The worker that takes and thins snapshots on the schedule, and prunes the past of deleted ones.
 
 use std::time::{Duration, Instant};
 
@@ -30,7 +30,7 @@ impl Snapshots {
 
 impl Worker for Snapshots {
     fn step(&mut self, fs: &Fs) -> Next {
-        if fs.sweep() {
+        if fs.prune_past() {
             return Next::AtOnce;
         }
         let now = fs.pool.now();

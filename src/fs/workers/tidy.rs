@@ -55,7 +55,7 @@ struct Circumstances {
 
 impl Worker for Tidy {
     fn step(&mut self, fs: &Fs) -> Next {
-        fs.pool.remove_retired();
+        fs.pool.remove_obsolete();
         let now = fs.pool.now();
         if now - *self.retried_at.get_or_insert(now) >= RETRY_INTERVAL {
             fs.cleaner.retry_unreadable();

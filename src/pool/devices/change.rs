@@ -164,7 +164,9 @@ impl Devices {
     ) -> std::result::Result<(), String> {
         let pen = &mut *self.members.pen();
         if self.members.manifest().disks.len() + newcomers.len() > MAX_DISKS {
-            return Err(format!("a pool has at most {MAX_DISKS} disks"));
+            return Err(format!(
+                "a pool has at most {MAX_DISKS} disks, counting those that are leaving"
+            ));
         }
         self.members.edit(pen, |manifest| {
             let record =

@@ -6,9 +6,9 @@ use std::sync::Arc;
 use super::Devices;
 use super::probe::{Content, Found, probe, space_at};
 use super::watched::assign;
-use crate::code::{Code, journal_code};
+use crate::code::{Code, MAX_POOL_DISKS, journal_code};
 use crate::disk::{Class, Lock};
-use crate::format::manifest::{MAX_DISKS, MAX_LAYOUTS, Manifest, Place, Role};
+use crate::format::manifest::{MAX_LAYOUTS, Manifest, Place, Role};
 use crate::format::{DiskId, LayoutId};
 use crate::pool::members::Member;
 use crate::pool::segments::Layout;
@@ -97,8 +97,10 @@ impl Devices {
             return Err(refusal(format!(
                 "{spec} needs {slots} disks, and the pool would have {count}"
             )));
-        } else if manifest.disks.len() + newcomers.len() > MAX_DISKS {
-            return Err(refusal(format!("a pool has at most {MAX_DISKS} disks")));
+        } else if count > MAX_POOL_DISKS {
+            return Err(refusal(format!(
+                "a pool has at most {MAX_POOL_DISKS} disks, and this one would have {count}"
+            )));
         } else if spread
             && !manifest.is_spread()
             && code.local_groups().len() > 1

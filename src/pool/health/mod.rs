@@ -13,13 +13,14 @@ mod tolerance;
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
+use fastrand::Rng;
 use parking_lot::{Mutex, MutexGuard};
 
 use super::context::Context;
 use super::members::{Member, Members, Roster, Survey, Touched};
 use super::segments::{Kind, Layout, Segment, Segments};
-use crate::code::zones_survived;
-use crate::format::manifest::Manifest;
+use crate::code::{Drive, Rules, Seater};
+use crate::format::manifest::{DiskRecord, Manifest};
 use crate::format::{DiskId, LayoutId, SegmentId};
 use tolerance::Tolerances;
 
@@ -101,11 +102,16 @@ impl Census {
 
     fn assess(&mut self, segment: &Segment, roster: &Roster, manifest: &Manifest) {
         let (id, layout, seats) = (segment.id, &segment.layout, segment.seats());
-        if segment.stripes().durable_rows() == 0 {
+        let is_seated = seats.iter().all(|&disk| manifest.seats(layout.id, disk));
+        // Such a segment has nothing to lose. An empty journal must still be seen to be empty.
+        let is_empty = segment.kind == Kind::Data && segment.stripes().durable_rows() == 0;
+        if is_empty && is_seated {
             return;
         }
         let is = |disk, test: &dyn Fn(&Member) -> bool| roster.get(&disk).is_some_and(|m| test(m));
-        let slots: Vec<_> = (seats.iter().map(|&disk| is(disk, &|m| m.has_all_of(id)))).collect();
+        let slots: Vec<_> = (seats.iter())
+            .map(|&disk| is_empty || is(disk, &|m| m.has_all_of(id)))
+            .collect();
         let whole = !slots.contains(&false);
         let tolerates = self.tolerances.of(layout, manifest, &slots);
         if let Some(zones) = &self.circumstances.zones {
@@ -115,7 +121,7 @@ impl Census {
             self.zones.insert(id, survived);
             *self.zone_counts.entry(survived).or_default() += 1;
         }
-        if whole && seats.iter().all(|&disk| manifest.seats(layout.id, disk)) {
+        if whole && is_seated {
             return;
         }
         let has_part = |m: &Member| !m.disk.is_hung() && m.gap(id).is_none_or(|g| g.file_bytes > 0);
@@ -200,26 +206,34 @@ impl Health {
         census
     }
 
-    /// The slots that a new segment would have whole.
-    fn slots_of_new(&self, layout: &Layout, manifest: &Manifest) -> Vec<bool> {
-        let counts = |disk| {
-            self.members
-                .is(disk, |m| m.is_usable() && !m.is_distrusted())
-        };
-        match manifest.slots_of(layout.id) {
-            Some(slots) => slots.iter().map(|&disk| counts(disk)).collect(),
+    /// The seats that a new segment might get, and whether each would be whole.
+    fn seats_of_new(&self, layout: &Layout, manifest: &Manifest) -> (Vec<DiskId>, Vec<bool>) {
+        let counts = |disk| (self.members).is(disk, |m| m.is_usable() && !m.is_distrusted());
+        let seats = match manifest.slots_of(layout.id) {
+            Some(slots) => slots.to_vec(),
             None => {
-                let online = manifest.active().filter(|disk| counts(disk.id)).count();
-                layout.slots().map(|slot| slot.0 < online).collect()
+                let zones = self.members.zones();
+                let drive = |disk: &DiskRecord| Drive {
+                    key: disk.id.0,
+                    free: 1,
+                    zone: zones.get(&disk.id).copied().unwrap_or(usize::MAX),
+                    online: counts(disk.id),
+                };
+                let drives: Vec<_> = manifest.active().map(drive).collect();
+                let rules = Rules::new(&layout.code, self.context.settings().is_zoned());
+                let chosen = Seater::default().roomiest(&rules, &drives, &mut Rng::with_seed(0));
+                chosen.iter().map(|&at| DiskId(drives[at].key)).collect()
             }
-        }
+        };
+        let whole = seats.iter().map(|&disk| counts(disk)).collect();
+        (seats, whole)
     }
 
     pub fn margin(&self) -> Margin {
         let mut census = self.census();
         let manifest = self.members.manifest();
         let layout = self.members.layout(manifest.data_layout);
-        let slots = self.slots_of_new(&layout, &manifest);
+        let (seats, slots) = self.seats_of_new(&layout, &manifest);
         let of_new = census.tolerances.of(&layout, &manifest, &slots);
         let of_needy = (census.needy.first()).map(|(worst, _)| worst.tolerates.map(usize::from));
         // Segments of a layout that a reshape is leaving may tolerate less, however whole they are.
@@ -230,19 +244,15 @@ impl Health {
         let of_older = older.map(|record| Some(self.members.layout(record.id).tolerates()));
         let tolerates = of_older.chain(of_needy).fold(of_new, Option::min);
 
-        let zones_of_new = |zones: &BTreeMap<DiskId, usize>| match manifest.slots_of(layout.id) {
-            Some(disks) => {
-                let zones: Vec<_> = disks
-                    .iter()
-                    .map(|d| zones.get(d).map_or(0, |z| *z))
-                    .collect();
-                zones_survived(&layout.code, &zones, &slots, of_new.unwrap_or(0))
-            }
-            None => usize::MAX,
+        let zones_of_new = |zones: BTreeMap<DiskId, usize>| {
+            let zones = seats.iter().map(|d| zones.get(d).map_or(0, |z| *z));
+            (census.tolerances).of_zones(&layout, zones.collect(), &slots, of_new)
         };
+        let zones_of_new = (self.context.settings().is_zoned())
+            .then(|| self.members.zones())
+            .map(zones_of_new);
         let of_segments = census.zone_counts.keys().next().map(|&z| usize::from(z));
-        let tolerates_zones = (census.circumstances.zones.as_ref())
-            .map(|zones| zones_of_new(zones).min(of_segments.unwrap_or(0)));
+        let tolerates_zones = zones_of_new.map(|zones| zones.min(of_segments.unwrap_or(0)));
         Margin {
             tolerates: tolerates.unwrap_or(0),
             tolerates_zones,

@@ -13,9 +13,6 @@ use crate::format::commit::SegmentRecord;
 use crate::format::{DiskId, SegmentId};
 use crate::pool::segments::{Kind, Segment, StripeNo, Stripes};
 
-/// Each holds up to a stripe's worth of memory.
-const MAX_STREAMS: usize = 16;
-
 /// Up to this much new data of a segment rides in the commit. More becomes a short stripe.
 const INLINE_BYTES: u64 = 128 << 10;
 /// A tail that commits have carried becomes a stripe at this size.
@@ -31,7 +28,8 @@ pub struct Address {
     pub offset: u32,
 }
 
-/// Names a run of appends that should lie together, in segments of their own.
+/// Names a run of appends that should lie together, in segments of their own. Each holds up to a
+/// stripe's worth of memory.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Stream {
     New(usize),
@@ -55,7 +53,6 @@ type Described = (StripeNo, u64);
 
 #[derive(Default)]
 pub struct Open {
-    /// Least recently used first.
     streams: Vec<Appending>,
     /// The segments that the next commit must describe, and what earlier commits have said.
     changed: BTreeMap<SegmentId, (Arc<Segment>, Option<Described>)>,
@@ -249,7 +246,7 @@ impl Log {
         parts
     }
 
-    /// The stream's open segment and its limit in rows. It becomes the last of the streams.
+    /// The stream's open segment and its limit in rows.
     fn open_segment(&self, open: &mut Open, stream: Stream) -> (Arc<Segment>, u32) {
         // Once a disk has come or gone, other seats may be better. A short stripe may also have
         // reached the limit.
@@ -259,37 +256,26 @@ impl Log {
                 && (open.seated_at.is_some_and(|then| then != changes)
                     || open.segment.stripes().rows() >= open.limit_rows)
         });
-        match open.streams.iter().position(|open| open.stream == stream) {
-            Some(at) => open.streams[at..].rotate_left(1),
-            None => {
-                if open.streams.len() == MAX_STREAMS {
-                    let oldest = open.streams[0].stream;
-                    open.seal_where(|open| open.stream == oldest);
-                }
-                let layout = self.members.data_layout();
-                let mut seating = self.space.seat(&layout, Kind::Data, &open.promised());
-                if seating.cramped && !open.streams.is_empty() {
-                    open.seal_where(|_| true);
-                    seating = self.space.seat(&layout, Kind::Data, &open.promised());
-                }
-                let segment = self.segments.create(|id, salt| {
-                    Segment::new(
-                        (self.context.id, id, salt),
-                        Kind::Data,
-                        layout,
-                        &seating.disks,
-                    )
-                });
-                open.streams.push(Appending {
-                    stream,
-                    segment,
-                    limit_rows: seating.rows,
-                    seated_at: self.members.manifest().is_spread().then_some(changes),
-                });
-            }
+        if let Some(open) = open.streams.iter().find(|open| open.stream == stream) {
+            return (open.segment.clone(), open.limit_rows);
         }
-        let last = open.streams.last().expect("just put there");
-        (last.segment.clone(), last.limit_rows)
+        let layout = self.members.data_layout();
+        let mut seating = self.space.seat(&layout, Kind::Data, &open.promised());
+        if seating.cramped && !open.streams.is_empty() {
+            open.seal_where(|_| true);
+            seating = self.space.seat(&layout, Kind::Data, &open.promised());
+        }
+        let segment = self.segments.create(|id, salt| {
+            let ids = (self.context.id, id, salt);
+            Segment::new(ids, Kind::Data, layout, &seating.disks)
+        });
+        open.streams.push(Appending {
+            stream,
+            segment: segment.clone(),
+            limit_rows: seating.rows,
+            seated_at: self.members.manifest().is_spread().then_some(changes),
+        });
+        (segment, seating.rows)
     }
 
     /// Ends the open segments for which `which` holds. Their streams go on in new ones.

@@ -137,6 +137,7 @@ impl Log {
             limit_rows: seating.rows,
             seated_at: manifest.is_spread().then_some(changes),
         });
+        self.members.touch(journal.id);
         self.members.save_if_urgent(pen)?;
         Ok(journal)
     }

@@ -16,19 +16,22 @@ pub struct Meter {
     /// What was done before it was last resumed, and since.
     earlier_bytes: u64,
     done_bytes: AtomicU64,
+    /// What has been done since, or waits for its turn.
+    begun_bytes: AtomicU64,
     total_bytes: u64,
     started: Instant,
 }
 
 impl Meter {
-    /// Counts work, and pauses while the task is ahead of `repair_rate`.
+    /// Counts work, once that keeps the task within `repair_rate`.
     pub fn pace(&self, bytes: u64) {
-        let done = self.done_bytes.fetch_add(bytes, Relaxed) as f64;
+        let done = (self.begun_bytes.fetch_add(bytes, Relaxed) + bytes) as f64;
         let ahead = |rate| done / rate as f64 > self.started.elapsed().as_secs_f64();
         while self.context.settings().repair_rate.is_some_and(ahead) && !self.context.is_stopping()
         {
             std::thread::sleep(Duration::from_millis(10));
         }
+        self.done_bytes.fetch_add(bytes, Relaxed);
     }
 }
 
@@ -50,6 +53,7 @@ impl Meters {
             task,
             earlier_bytes,
             done_bytes: AtomicU64::new(0),
+            begun_bytes: AtomicU64::new(0),
             total_bytes,
             started: Instant::now(),
         });

@@ -105,6 +105,12 @@ impl Repairer {
         tally
     }
 
+    /// As [`Repairer::ask`], once a repair that is running has ended.
+    pub fn ask_afresh(&self) -> Arc<Mutex<Tally>> {
+        let _idle = self.passes.lock();
+        self.ask()
+    }
+
     fn askers(&self) -> Vec<Arc<Mutex<Tally>>> {
         self.asked.lock().iter().filter_map(Weak::upgrade).collect()
     }

@@ -310,7 +310,8 @@ impl Repairer {
             !manifest.seats(layout, disk) || (spread && given_up.contains(&disk))
         });
         let surveyed = (self.members).such_that(|m| m.is_usable() && m.survey() == Survey::Done);
-        homeless.map(|(_, seated)| seated.bytes).sum::<u64>()
+        // An empty share must move too.
+        homeless.map(|(_, seated)| seated.bytes.max(1)).sum::<u64>()
             + surveyed.iter().map(|m| m.missing_bytes()).sum::<u64>()
     }
 

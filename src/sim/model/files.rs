@@ -87,7 +87,7 @@ pub fn change(rng: &mut Rng, fs: &Fs, model: &Model) -> io::Result<Model> {
 }
 
 fn refusal(error: crate::Error) -> io::Error {
-    match error.to_string().contains("full") {
+    match error.to_string().contains("No space") {
         true => io::Error::new(io::ErrorKind::StorageFull, error),
         false => io::Error::other(error),
     }
@@ -100,7 +100,7 @@ fn take_or_delete_snapshot(rng: &mut Rng, fs: &Fs, model: &mut Model) -> io::Res
         fs.drop_snapshot(name).map_err(refusal)?;
         model.retain(|path, _| !path.starts_with(&prefix));
         if rng.bool() {
-            fs.sweep();
+            fs.prune_past();
         }
     } else {
         let added = fs.add_snapshot(Some(name), Maker::Person, Time::now());
