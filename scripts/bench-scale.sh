@@ -1,8 +1,9 @@
 #!/usr/bin/env bash
-# Measures what could grow faster than the job: a million files beside a hundred thousand, and
-# random overwrites of a nearly full pool beside btrfs raid1c3. Run as root; needs fio, jq and
-# btrfs-progs.
-# usage: bench-scale.sh [SCRATCH_PARENT]     FRFS names the binary, PARTS may be files or full.
+# Measures what could grow faster than the job. Run as root; needs fio, jq and btrfs-progs.
+# usage: bench-scale.sh [SCRATCH_PARENT]     FRFS names the binary, and PARTS some of these:
+#   size   ten million files in over 200,000 segments, beside a tenth of that
+#   files  making and finding a million files, beside a hundred thousand
+#   full   random overwrites of a nearly full pool, beside btrfs raid1c3
 # shellcheck source=scripts/bench-common.sh
 source "$(dirname "$0")/bench-common.sh"
 export FRFS_LOG=frfs=debug
@@ -59,6 +60,55 @@ measure_files() {
     tear_down
 }
 
+cpu_ticks() { awk '{ print $14 + $15 }' "/proc/$(<daemon.pid)/stat"; }
+
+# The daemon's part of a core, in percent, once it has finished what a mount sets off.
+idle_load() {
+    local before=-100
+    until (($(cpu_ticks) - before < 20)); do
+        before=$(cpu_ticks)
+        sleep 2
+    done
+    before=$(cpu_ticks)
+    sleep 10
+    echo "($(cpu_ticks) - $before) * 10 / $(getconf CLK_TCK)"
+}
+
+await_first_copy() {
+    until frfs status mnt --json | jq -e '.progress[0].done_bytes > 0'; do sleep 0.02; done
+}
+
+# Each segment is one row of 12 KB, so that there can be more of them than ten 16 TB drives have.
+measure_size() {
+    local column="$1 files" repair
+    mkdir mnt
+    frfs init pool.toml --code complete:3 --tolerate 1 --disks d{0..2} >/dev/null
+    printf '%s\n' 'auto_repair = false' 'segment_size = "1KiB"' >>pool.toml
+    cargo run --quiet --manifest-path "$repo/Cargo.toml" --example fill pool.toml "$1"
+    record segments "$column" "$(find d0 -name '*.seg' | wc -l)"
+    cool
+    record "mount, s" "$column" "$(seconds mount_pool)"
+    record "idle, % of a core" "$column" "$(idle_load)"
+    record "memory, MiB" "$column" "$(counter status VmRSS) / 1024"
+    for _ in 1 2 3 4 5; do
+        record "status, ms" "$column" "$(seconds frfs status mnt) * 1000"
+        record "write and fsync, ms" "$column" "1000 / $(job synced-write .write.iops)"
+    done
+    unmount_pool
+    mv d2 lost
+    mount_pool
+    record "idle with a blank disk, % of a core" "$column" "$(idle_load)"
+    frfs repair mnt >/dev/null 2>&1 &
+    repair=$!
+    set +o pipefail
+    record "start of a repair, s" "$column" "$(seconds await_first_copy)"
+    set -o pipefail
+    record "write and fsync during the repair, ms" "$column" "1000 / $(job synced-write .write.iops)"
+    tear_down
+    wait $repair || true
+    rm -rf lost
+}
+
 # The file of 1 GiB fills about 80% of frfs.
 measure_full() {
     local system=$1 written
@@ -93,9 +143,11 @@ measure_full() {
     tear_down
 }
 
-for part in ${PARTS:-files full}; do
+for part in ${PARTS:-size files full}; do
     : >results
-    if [ "$part" = files ]; then
+    if [ "$part" = size ]; then
+        for count in 10000000 1000000; do measure_size $count; done
+    elif [ "$part" = files ]; then
         for count in 1000000 100000; do measure_files $count 1000 "1,000 to a directory"; done
         for count in 1000000 100000; do measure_files $count $count "one directory"; done
     else

@@ -123,7 +123,7 @@ impl Committer {
         let mut state = self.state.write();
         state.place_all_gathered(&self.pool);
         if let Some(Checkpoint::At(cursor)) = progress.checkpoint {
-            let slice = SLICE_BYTES.min(self.pool.usage().segment_limit_bytes / 4);
+            let slice = SLICE_BYTES.min(self.pool.usage().unit_bytes / 4);
             let budget = slice.max(state.tree.pending_bytes());
             let next = state.tree.restate(cursor, budget as usize);
             progress.checkpoint = Some(next.map_or(Checkpoint::Ending, Checkpoint::At));

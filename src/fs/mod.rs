@@ -49,6 +49,7 @@ use std::io;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
+use std::time::{Duration, Instant};
 
 use parking_lot::{Mutex, RwLock, RwLockReadGuard, RwLockWriteGuard};
 use rustix::io::Errno;
@@ -72,6 +73,9 @@ use cleaner::{Activity, Cleaner};
 use committer::{Committer, Occasion};
 use space::Budget;
 use state::State;
+
+/// The most causes of failed operations that are logged in a second.
+const MAX_LOGGED_CAUSES: usize = 16;
 
 /// An open pool. Until [`Fs::start`], nothing is committed or repaired unasked, and dropping it
 /// without [`Fs::close`] is like a crash. After that it stays open until it is closed.
@@ -108,10 +112,21 @@ fn errno(error: io::Error) -> io::Error {
     if error.raw_os_error().is_some() {
         return error;
     }
-    log::error!("{error}");
+    log_failure(&error);
     match crate::disk::is_full(&error) {
         true => Errno::NOSPC.into(),
         false => Errno::IO.into(),
+    }
+}
+
+/// Logs a cause, but the same cause only once a second: a program may retry without pause.
+pub(crate) fn log_failure(error: &io::Error) {
+    static RECENT: Mutex<Vec<(String, Instant)>> = Mutex::new(Vec::new());
+    let (mut recent, cause) = (RECENT.lock(), error.to_string());
+    recent.retain(|(_, at)| at.elapsed().as_secs() == 0);
+    if recent.len() < MAX_LOGGED_CAUSES && recent.iter().all(|(text, _)| *text != cause) {
+        log::error!("an operation failed: {cause}; see `frfs status`");
+        recent.push((cause, Instant::now()));
     }
 }
 
@@ -129,7 +144,7 @@ fn opening(config: &Config, access: Access) -> Opening<'_> {
     }
 }
 
-pub(crate) fn identify(disks: &[PathBuf], timeout: std::time::Duration) -> Option<String> {
+pub(crate) fn identify(disks: &[PathBuf], timeout: Duration) -> Option<String> {
     pool::identify(&host(), disks, timeout).map(|id| id.to_string())
 }
 

@@ -78,8 +78,13 @@ impl Budget {
         self
     }
 
-    /// The size at which a segment is full.
+    /// The size of a segment, for counting reserves and batches.
     pub fn segment_bytes(&self) -> u64 {
+        self.usage.unit_bytes
+    }
+
+    /// The size at which a segment is full.
+    pub fn full_segment_bytes(&self) -> u64 {
         self.usage.segment_limit_bytes
     }
 

@@ -1,12 +1,10 @@
 //! Between the filesystem's types and the kernel's.
 
 use std::io;
-use std::time::Instant;
 
 use fuser::{Errno, FileAttr, FileType, Generation, INodeNo, StatxAttr, TimeOrNow};
-use parking_lot::Mutex;
 
-use crate::fs::{Stat, Time};
+use crate::fs::{Stat, Time, log_failure};
 
 /// The one place where an error becomes an errno. An errno cannot carry a cause, so the cause
 /// goes to the log.
@@ -17,20 +15,9 @@ pub fn errno(error: io::Error) -> Errno {
         _ => libc::EIO,
     });
     if code == libc::EIO || error.raw_os_error().is_none() {
-        log_failure(&error.to_string());
+        log_failure(&error);
     }
     Errno::from_i32(code)
-}
-
-/// Logs a cause, but the same cause only once a second: a program may retry without pause.
-fn log_failure(cause: &str) {
-    static LAST: Mutex<Option<(String, Instant)>> = Mutex::new(None);
-    let mut last = LAST.lock();
-    let is_repeat = |(text, at): &(String, Instant)| text == cause && at.elapsed().as_secs() == 0;
-    if !last.as_ref().is_some_and(is_repeat) {
-        *last = Some((cause.to_owned(), Instant::now()));
-        log::error!("an operation failed: {cause}; see `frfs status`");
-    }
 }
 
 pub fn kind(stat: &Stat) -> FileType {

@@ -204,6 +204,12 @@ impl Pool {
             report.bytes_read += tally.bytes_read + tally.bytes_verified;
             report.errors_found += tally.errors_found;
             report.errors_fixed += tally.errors_fixed;
+            self.members.note(|manifest| {
+                if let Some(last) = &mut manifest.last_scrub {
+                    (last.errors_found, last.errors_fixed) =
+                        (report.errors_found, report.errors_fixed);
+                }
+            });
         }
         report
     }

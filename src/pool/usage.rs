@@ -13,6 +13,9 @@ pub struct Usage {
     pub data_bytes: u64,
     /// The memory that unwritten stripes take, parity included.
     pub buffered_bytes: u64,
+    /// The size of segment that suits the pool. Reserves and batches are counted in it.
+    pub unit_bytes: u64,
+    /// The size at which a segment ends. Only the config makes that smaller.
     pub segment_limit_bytes: u64,
     pub segments: u64,
     /// Tails that a crash left in the journal, which each checkpoint restates until they are moved.
@@ -43,6 +46,7 @@ impl Pool {
             owed_bytes: self.space.owed_bytes(),
             data_bytes: self.segments.bytes(Kind::Data) + unwritten_bytes + stranded_bytes,
             buffered_bytes: unwritten_bytes * data.packets() as u64 / data_packets,
+            unit_bytes: self.space.unit_bytes(),
             segment_limit_bytes: self.space.segment_bytes(Kind::Data),
             segments: self.segments.count(),
             stranded_bytes,

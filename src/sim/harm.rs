@@ -103,7 +103,12 @@ impl Run {
         assert_eq!(status.state, PoolState::Healthy, "{status:#?}");
         assert!(status.writable && fs.pool.is_writable(), "{status:#?}");
         assert!(status.tolerates >= self.tolerates, "{status:#?}");
-        self.harmed.clear();
+        for (disk, harm) in std::mem::take(&mut self.harmed) {
+            // A scrub cannot see that an earlier process died before it had synced a mended block.
+            if harm == Harm::Rotten {
+                self.machine.0.lock().write_back(disk);
+            }
+        }
         self.rewrite_config(fs);
     }
 

@@ -80,6 +80,11 @@ impl File {
         Arc::make_mut(&mut self.bytes)
     }
 
+    fn keep_unsynced(&mut self) {
+        self.undo.clear();
+        self.durable_len = self.bytes.len();
+    }
+
     /// Loses or garbles any sectors of the unsynced writes.
     fn lose_unsynced(&mut self, rng: &mut Rng) {
         let whole = rng.bool();
@@ -177,6 +182,13 @@ impl World {
                 }
             }
             disk.entries = disk.durable_entries.clone();
+        }
+    }
+
+    /// Makes the writes to a disk's files durable, as its kernel would in time.
+    pub fn write_back(&mut self, disk: usize) {
+        for &file in self.disks[disk].entries.values() {
+            self.files[file].keep_unsynced();
         }
     }
 
@@ -459,8 +471,7 @@ impl Writer for (Opened, usize) {
         world.transfer(self.0.disk);
         let file = &mut world.files[self.1];
         if outcome.is_ok() {
-            file.undo.clear();
-            file.durable_len = file.bytes.len();
+            file.keep_unsynced();
         } else if world.changes_left > 0 {
             // A failed sync drops the writes, and the next one would report success.
             file.lose_unsynced(&mut world.rng);

@@ -38,16 +38,16 @@ fn every_lost_file_is_named_and_stays_named_until_it_is_deleted() {
     pool.sh("for i in $(seq 10 69); do head -c 1M /dev/urandom > mnt/$i; done");
     pool.unmount();
     pool.sh("segment=$(ls -S d0 | head -1)
-         for share in d?/*${segment##*-}; do for at in 1 7 13; do
-             dd if=/dev/zero of=$share bs=1M seek=$at count=5 conv=notrunc
+         for share in d?/*${segment##*-}; do for at in 0 2 4 12 14 16; do
+             dd if=/dev/zero of=$share bs=1M seek=$at count=1 conv=notrunc
          done; done");
     pool.mount();
     let named = pool.sh("frfs scrub mnt --json | jq -r '.lost_files[]' | sort || true");
-    let unreadable = "cd mnt; for f in *; do cat $f > /dev/null || echo /$f; done";
+    let unreadable = "cd mnt; for f in $(ls); do cat $f > /dev/null || echo /$f; done";
     pool.kill();
     pool.mount();
     let listed = "frfs status mnt --json | jq -r '.lost_files[]' | sort || true";
-    assert!(named.lines().count() > 10 && named == pool.sh(listed));
+    assert!((20..60).contains(&named.lines().count()) && named == pool.sh(listed));
     assert_eq!(named, pool.sh(unreadable));
     pool.sh(&format!("({listed}) | sed s/^/mnt/ | xargs rm; sync mnt"));
     pool.wait_until_healthy();

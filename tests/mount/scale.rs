@@ -64,8 +64,8 @@ fn a_thousand_writers_cost_no_more_than_their_bytes() {
 fn with_many_segments() -> Pool {
     let settings =
         "code = 'complete:3'\ntolerate = 1\nsegment_size = '1KiB'\nauto_repair = false\n";
-    let pool = Pool::on_drives(settings, &[300; 3]);
-    pool.sh("head -c 280M <(yes) > mnt/many; sync mnt; test $(ls d0 | wc -l) -gt 2900");
+    let pool = Pool::on_drives(settings, &[100; 3]);
+    pool.sh("head -c 36M <(yes) > mnt/many; sync mnt; test $(ls d0 | wc -l) -gt 2900");
     pool
 }
 
@@ -74,14 +74,11 @@ fn commits_and_an_idle_pool_list_no_disk_and_a_sweep_holds_up_no_commit() {
     let mut pool = with_many_segments();
     let trickle = "for i in $(seq 20); do head -c 200k /dev/zero >> mnt/log; sync mnt/log; frfs status mnt; done; sleep 1";
     let daemon = pool.counter("status", "Pid");
-    let count = |calls: &str, script: &str| {
-        pool.sh(&format!(
-            "strace -qf -o trace -p {daemon} -e trace={calls} & sleep 1
-             ({script}) > /dev/null; kill $!; wait; wc -l < trace"
-        ))
-    };
-    let listings: u32 = count("getdents64", trickle).parse().unwrap();
-    assert!(listings < 10, "{listings}");
+    let listings = pool.sh(&format!(
+        "strace -qfy -o trace -p {daemon} -e trace=getdents64 & sleep 1
+         ({trickle}) > /dev/null; kill $!; wait; grep -c '/d[0-2]>' trace || true"
+    ));
+    assert_eq!(listings, "0");
 
     pool.unmount();
     pool.sh("mkdir away; mount --bind d2 away; mount --make-private away; umount d2");
@@ -108,7 +105,7 @@ fn a_large_disk_that_has_lost_a_file_is_found_out_after_the_mount() {
     pool.mount();
     eventually("the survey", || pool.disk_state("d1") == "stale");
     let (code, report) = pool.report("repair");
-    assert!(code == 0 && report["bytes_written"].as_u64() < Some(200 << 10));
+    assert!(code == 0 && report["bytes_written"].as_u64() < Some(20 << 10));
 }
 
 #[test]

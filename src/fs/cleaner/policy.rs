@@ -90,7 +90,7 @@ pub fn for_merging(
         Activity::Busy => (16, 64 << 20),
         Activity::Idle => (4, u64::MAX),
     };
-    let small = smallest.take_while(|fill| fill.bytes < budget.segment_bytes() / 4);
+    let small = smallest.take_while(|fill| fill.bytes < budget.full_segment_bytes() / 4);
     let small: Vec<_> = small.take(MAX_CANDIDATES).collect();
     if small.len() < many {
         return Vec::new();

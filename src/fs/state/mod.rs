@@ -67,7 +67,7 @@ impl State {
         }
         self.gathered.add(ino, offset, data);
         self.tree.expect(ino, offset..offset + len);
-        let limit = MAX_GATHERED_BYTES.min(2 * pool.usage().segment_limit_bytes);
+        let limit = MAX_GATHERED_BYTES.min(2 * pool.usage().unit_bytes);
         while let Some((largest, bytes)) = self.gathered.largest()
             && (bytes >= MAX_GATHERED_FILE_BYTES || self.gathered.charged_bytes() > limit)
         {

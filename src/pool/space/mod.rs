@@ -36,7 +36,7 @@ const LARGE_SEGMENT_BYTES: u64 = 256 << 20;
 const HUGE_SEGMENT_BYTES: u64 = 1 << 30;
 const MANY_SEGMENTS: u64 = 1 << 16;
 
-/// The fewest rows that a segment is meant to have.
+/// The fewest rows that a segment is meant to have, unless the config asks for fewer.
 const MIN_ROWS: u32 = 8;
 
 /// What a seat keeps free for labels.
@@ -61,7 +61,7 @@ pub struct Space {
     free_bytes: AtomicU64,
     /// The part of that which a reshape, a rebuild or `reserve_disks` needs.
     owed_bytes: AtomicU64,
-    segment_bytes: AtomicU64,
+    unit_bytes: AtomicU64,
     seater: Mutex<Seater>,
 }
 
@@ -74,7 +74,7 @@ impl Space {
             updating: Mutex::default(),
             free_bytes: AtomicU64::new(0),
             owed_bytes: AtomicU64::new(0),
-            segment_bytes: AtomicU64::new(LARGE_SEGMENT_BYTES),
+            unit_bytes: AtomicU64::new(LARGE_SEGMENT_BYTES),
             seater: Mutex::default(),
         }
     }
@@ -87,11 +87,18 @@ impl Space {
         self.owed_bytes.load(SeqCst)
     }
 
+    /// The size of segment that suits the pool, or the config's if that is larger.
+    pub fn unit_bytes(&self) -> u64 {
+        self.unit_bytes.load(SeqCst)
+    }
+
     /// The data at which a segment of this kind ends.
     pub fn segment_bytes(&self, kind: Kind) -> u64 {
-        let data = self.segment_bytes.load(SeqCst);
+        let data = self.unit_bytes();
         match kind {
-            Kind::Data => data,
+            Kind::Data => (self.context.settings().segment_size).map_or(data, |size| {
+                size.max(self.members.data_layout().row_bytes()).min(data)
+            }),
             // Its room is set aside on its seats, so it must be small in a small pool.
             Kind::Journal if self.members.manifest().is_spread() => {
                 data.clamp(1 << 20, JOURNAL_SEGMENT_BYTES)
@@ -134,9 +141,9 @@ impl Space {
         let capacity = stored.saturating_add(room.free_bytes);
         let small = capacity / if manifest.is_spread() { 128 } else { 64 };
         let large = (capacity / MANY_SEGMENTS).clamp(LARGE_SEGMENT_BYTES, HUGE_SEGMENT_BYTES);
-        let bytes = small.min(settings.segment_size.unwrap_or(large));
+        let bytes = small.min(large.max(settings.segment_size.unwrap_or(0)));
         let least = u64::from(MIN_ROWS) * layout.row_bytes();
-        self.segment_bytes.store(bytes.max(least), SeqCst);
+        self.unit_bytes.store(bytes.max(least), SeqCst);
     }
 
     /// The active disks, for the layout of new data.
