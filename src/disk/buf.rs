@@ -15,7 +15,7 @@ use crate::format::block::BLOCK_BYTES;
 /// than a thread keeps for its quick reads, which would hold a slab for good.
 const LARGE_BYTES: usize = 128 << 10;
 const SLAB_BYTES: usize = 8 << 20;
-const RECYCLE_LIMIT_BYTES: usize = 96 << 20;
+const RECYCLE_LIMIT_BYTES: usize = 160 << 20;
 
 static STOCK: Mutex<Stock> = Mutex::new(Stock::EMPTY);
 

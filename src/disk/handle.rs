@@ -2,9 +2,8 @@
 
 use std::io;
 use std::path::Path;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
@@ -14,6 +13,11 @@ use crate::format::manifest::ErrorRecord;
 
 /// A disk that takes longer than this gains nothing from a read that skips its queue.
 const QUICK_LATENCY: Duration = Duration::from_millis(3);
+
+/// A request that takes longer is a reason to ask other disks for a while.
+const STALL: Duration = Duration::from_millis(100);
+
+const LASTING: Duration = Duration::from_secs(10);
 
 /// Why a disk is no longer written.
 #[derive(Clone, Debug, PartialEq)]
@@ -34,8 +38,8 @@ pub struct Disk {
     store: Option<Arc<dyn Store>>,
     fault: OnceLock<Fault>,
     speed: Arc<Speed>,
-    /// Whether it answers far more slowly than the other disks of its pool.
-    slow: AtomicBool,
+    /// Since when it has answered far more slowly than the other disks of its pool.
+    slow_since: Mutex<Option<Instant>>,
     /// Errors that the manifest does not count yet.
     errors: Mutex<ErrorRecord>,
 }
@@ -54,7 +58,7 @@ impl Disk {
             site,
             store: Some(Arc::new(Timed(store, speed.clone()))),
             speed,
-            slow: AtomicBool::new(false),
+            slow_since: Mutex::default(),
             fault: OnceLock::new(),
             errors: Mutex::default(),
         })
@@ -72,18 +76,37 @@ impl Disk {
         self.speed.latency()
     }
 
-    /// About how long a new small request of `class` would take.
-    pub fn expected_wait(&self, class: Class) -> Duration {
+    /// About how long a new small request of `class` would take, if the disk keeps its usual pace.
+    pub fn usual_wait(&self, class: Class) -> Duration {
         let each = self.latency().transfer.max(Duration::from_millis(1));
         each * (1 + self.site.backlog(class) as u32)
     }
 
-    pub fn is_slow(&self) -> bool {
-        self.slow.load(Relaxed)
+    /// The same, or longer if the disk has just kept a request waiting.
+    pub fn expected_wait(&self, class: Class) -> Duration {
+        let latency = self.latency();
+        let stall = latency.silence.max(latency.latest);
+        self.usual_wait(class) + if stall > STALL { stall } else { Duration::ZERO }
     }
 
-    pub fn set_slow(&self, slow: bool) {
-        self.slow.store(slow, Relaxed);
+    /// Whether its requests take as long as those of a hard drive, or a network.
+    pub fn seeks(&self) -> bool {
+        self.latency().transfer >= QUICK_LATENCY
+    }
+
+    pub fn is_slow(&self) -> bool {
+        self.slow_since.lock().is_some()
+    }
+
+    /// Whether it has been slow for longer than a busy machine could explain.
+    pub fn stays_slow(&self, now: Instant) -> bool {
+        (self.slow_since.lock())
+            .is_some_and(|since| now.saturating_duration_since(since) >= LASTING)
+    }
+
+    pub fn set_slow(&self, slow: bool, now: Instant) {
+        let mut since = self.slow_since.lock();
+        *since = slow.then(|| since.unwrap_or(now));
     }
 
     /// As [`Store::needs_listing`].
@@ -143,7 +166,7 @@ impl Disk {
         take: &mut dyn FnMut(&[u8]),
     ) -> Quick {
         match &self.store {
-            Some(store) if self.fault().is_none() && self.latency().transfer < QUICK_LATENCY => {
+            Some(store) if self.fault().is_none() && !self.seeks() => {
                 self.site.note_program();
                 store.read_quickly(name, at, len, take)
             }

@@ -47,6 +47,9 @@ struct History {
     transfers: Samples,
     syncs: Samples,
     last_end: Option<Instant>,
+    /// The transfers that are under way, and since when there has been one.
+    running: usize,
+    busy_since: Option<Instant>,
 }
 
 /// What a disk's recent requests took, each scaled to a small one.
@@ -56,6 +59,8 @@ pub struct Latency {
     pub sync: Duration,
     /// Of the very last transfer.
     pub latest: Duration,
+    /// For how long transfers have been under way, with none ending.
+    pub silence: Duration,
     /// When a request last ended.
     pub last_end: Option<Instant>,
 }
@@ -86,12 +91,22 @@ impl Speed {
                 false => Duration::ZERO,
             },
             latest: history.transfers.latest(),
+            silence: (history.busy_since.filter(|_| history.running > 0))
+                .map_or(Duration::ZERO, |since| now.saturating_duration_since(since)),
             last_end: history.last_end,
         }
     }
 
     fn time<T>(&self, request: Request, call: impl FnOnce() -> io::Result<T>) -> io::Result<T> {
-        let start = self.machine.now();
+        let (start, is_transfer) = (self.machine.now(), matches!(request, Request::Transfer(_)));
+        if is_transfer {
+            let history = &mut *self.history.lock();
+            history.running += 1;
+            history.busy_since = history
+                .busy_since
+                .filter(|_| history.running > 1)
+                .or(Some(start));
+        }
         let result = call();
         let (now, history) = (self.machine.now(), &mut *self.history.lock());
         // The time that a request waited behind another is the other's.
@@ -100,6 +115,7 @@ impl Speed {
         match request {
             Request::Sync => history.syncs.add(took, now),
             Request::Transfer(bytes) => {
+                (history.running, history.busy_since) = (history.running - 1, Some(now));
                 let scale = 1.0 + bytes as f64 / DOUBLING_BYTES as f64;
                 history.transfers.add(took.div_f64(scale), now);
             }

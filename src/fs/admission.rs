@@ -4,6 +4,7 @@
 //! writes stripes, commits or cleans.
 
 use std::io;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use parking_lot::{Mutex, RwLockWriteGuard};
@@ -11,12 +12,17 @@ use rustix::io::Errno;
 
 use super::committer::Occasion;
 use super::space::{Budget, FLUSH_BYTES};
+use super::workers::TICK;
 use super::{Fs, State, ensure};
 use crate::tree::Tree;
 
-/// Writers wait while unwritten stripes take this much memory. That is more than the open stripes
-/// of all streams take, which no flush can write.
-const MAX_BUFFERED_BYTES: u64 = 192 << 20;
+/// Writers wait while this much waits for the next flush. So one flush follows another without a
+/// pause, and each is long enough that a hard drive spends little of it on the sync.
+const MAX_WAITING_BYTES: u64 = 128 << 20;
+
+/// A writer flushes for itself when unwritten stripes take this much memory, as they come to if
+/// flushes fail. That is more than the open stripes of all streams take, which no flush can write.
+const MAX_BUFFERED_BYTES: u64 = 400 << 20;
 
 impl Fs {
     /// Waits until an operation of `bytes` fits, and returns the lock under which it does.
@@ -30,7 +36,7 @@ impl Fs {
             let state = self.state.write();
             ensure(self.pool.is_writable(), Errno::ROFS)?;
             let budget = Budget::of(&state, &self.pool);
-            if budget.buffered_bytes() > FLUSH_BYTES {
+            if budget.waiting_bytes() > FLUSH_BYTES {
                 self.threads.note_write(bytes);
             }
             let prepaid = prepaid(&state.tree);
@@ -46,6 +52,12 @@ impl Fs {
                 drop(state);
                 self.pool.flush()?;
                 relieved = true;
+            } else if bytes > 0 && budget.waiting_bytes() > MAX_WAITING_BYTES {
+                drop(state);
+                match self.started.load(Relaxed) && !self.pool.is_stopping() {
+                    true => self.pool.await_flush(TICK),
+                    false => self.pool.flush()?,
+                }
             } else if !relieved && budget.has_too_many_records() {
                 drop(state);
                 // A deletion goes ahead regardless: it may be what lets the next commit succeed.

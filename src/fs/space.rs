@@ -93,6 +93,11 @@ impl Budget {
         self.usage.buffered_bytes
     }
 
+    /// The part of that which the next flush will take.
+    pub fn waiting_bytes(&self) -> u64 {
+        self.usage.waiting_bytes
+    }
+
     /// Whether more records wait than memory, or the journal's reserve, should have to hold.
     pub fn has_too_many_records(&self) -> bool {
         self.pending_bytes > MAX_PENDING_BYTES.min(self.segment_bytes() / 2)

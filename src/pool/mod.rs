@@ -39,7 +39,7 @@ mod zone;
 
 use std::io;
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 pub use self::log::{Address, Changes, Damage, Recovery, Stream};
 pub use devices::{Change, Plan};
@@ -160,6 +160,11 @@ impl Pool {
     /// As [`Log::flush`].
     pub fn flush(&self) -> io::Result<()> {
         self.log.flush(&mut self.members.pen())
+    }
+
+    /// As [`Log::await_flush`].
+    pub fn await_flush(&self, patience: Duration) {
+        self.log.await_flush(patience);
     }
 
     /// As [`Log::stage`].

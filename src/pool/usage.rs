@@ -1,5 +1,6 @@
 //! What the pool's user needs to know of space. Sizes are of data, before coding.
 
+use super::log::Backlog;
 use super::segments::Kind;
 use super::{LayoutId, Pool, SegmentId};
 
@@ -13,6 +14,8 @@ pub struct Usage {
     pub data_bytes: u64,
     /// The memory that unwritten stripes take, parity included.
     pub buffered_bytes: u64,
+    /// The part of that which the next flush will take.
+    pub waiting_bytes: u64,
     /// The size of segment that suits the pool. Reserves and batches are counted in it.
     pub unit_bytes: u64,
     /// The size at which a segment ends. Only the config makes that smaller.
@@ -35,8 +38,11 @@ pub struct SegmentUse {
 
 impl Pool {
     pub fn usage(&self) -> Usage {
-        let (unwritten_bytes, stranded_bytes) =
-            (self.log.unwritten_bytes(), self.log.stranded_bytes());
+        let Backlog {
+            unwritten_bytes,
+            waiting_bytes,
+            stranded_bytes,
+        } = self.log.backlog();
         let manifest = self.members.manifest();
         let [data, journal] =
             [manifest.data_layout, manifest.journal_layout].map(|id| self.members.layout(id));
@@ -46,6 +52,7 @@ impl Pool {
             owed_bytes: self.space.owed_bytes(),
             data_bytes: self.segments.bytes(Kind::Data) + unwritten_bytes + stranded_bytes,
             buffered_bytes: unwritten_bytes * data.packets() as u64 / data_packets,
+            waiting_bytes: waiting_bytes * data.packets() as u64 / data_packets,
             unit_bytes: self.space.unit_bytes(),
             segment_limit_bytes: self.space.segment_bytes(Kind::Data),
             segments: self.segments.count(),

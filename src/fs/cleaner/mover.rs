@@ -119,7 +119,7 @@ impl Mover {
         drop(state);
         if budget.has_too_many_records() {
             self.committer.commit(Occasion::Always)
-        } else if budget.buffered_bytes() > 2 * FLUSH_BYTES {
+        } else if budget.waiting_bytes() > 2 * FLUSH_BYTES {
             self.pool.flush()
         } else {
             Ok(())

@@ -130,7 +130,7 @@ impl State {
         if offset > 0 || len < size {
             (self.fragments.get_mut()).note(Evidence::Written, ino, offset..offset + len);
         }
-        let choice = self.streams.choose(write, size.max(offset + len));
+        let choice = self.streams.choose(pool, write, size.max(offset + len));
         let live_before = self.tree.live_bytes();
         for (address, len) in self.append(pool, choice, pieces) {
             self.tree.map(

@@ -17,7 +17,8 @@ const SHARED: usize = 0;
 const MOVED: usize = 1;
 const FIRST_LANE: usize = 2;
 
-/// A file borrows a lane when it is this large, and this much of it has come in one run.
+/// A file borrows a lane when it is this large and would fill half a segment, and this much of it
+/// has come in one run.
 const LARGE_FILE_BYTES: u64 = 32 << 20;
 const LONG_RUN_BYTES: u64 = 4 << 20;
 
@@ -82,7 +83,7 @@ impl Streams {
     }
 
     /// Chooses the stream for a write to a file of `file_bytes`. The caller appends all of it.
-    pub fn choose(&mut self, write: Write, file_bytes: u64) -> Choice {
+    pub fn choose(&mut self, pool: &Pool, write: Write, file_bytes: u64) -> Choice {
         let lane_where = |test: &dyn Fn(&Tip) -> bool| {
             (FIRST_LANE..self.streams.len()).find(|&lane| test(&self.streams[lane]))
         };
@@ -90,7 +91,8 @@ impl Streams {
         let is_free =
             |tip: &Tip| tip.run.is_none() || self.written_bytes - tip.used_at >= LARGE_FILE_BYTES;
         let deserves_lane = file_bytes > LARGE_FILE_BYTES
-            && self.streams[SHARED].run_bytes_with(write) >= LONG_RUN_BYTES;
+            && self.streams[SHARED].run_bytes_with(write) >= LONG_RUN_BYTES
+            && file_bytes > pool.usage().segment_limit_bytes / 2;
         let borrowed = || lane_where(&is_own).or_else(|| lane_where(&is_free));
         let index = lane_where(&|tip| tip.is_continued_by(write))
             .or_else(|| deserves_lane.then(borrowed).flatten())

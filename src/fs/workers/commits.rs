@@ -36,7 +36,7 @@ impl Worker for Commits {
                 log::error!("a commit failed, and will be tried again: {error}");
             }
         }
-        if fs.pool.is_writable() && fs.pool.usage().buffered_bytes > FLUSH_BYTES {
+        if fs.pool.is_writable() && fs.pool.usage().waiting_bytes > FLUSH_BYTES {
             let _ = fs.pool.flush();
         }
         Next::AfterTickOrWrites

@@ -15,6 +15,8 @@ use crate::pool::members::Member;
 
 /// A disk is slow if its typical request takes this long, and so many times that of the others.
 const SLOW: Duration = Duration::from_millis(100);
+/// A sync waits for all that was written before it, so it may take longer.
+const SLOW_SYNC: Duration = Duration::from_millis(500);
 const SLOW_FACTOR: u32 = 5;
 
 /// How often a slow disk is asked for a block, to see whether it has recovered.
@@ -88,7 +90,10 @@ impl Devices {
         let of = |part: fn(Latency) -> Duration| {
             threshold(others.iter().map(|m| part(m.disk.latency())).collect())
         };
-        (of(|latency| latency.transfer), of(|latency| latency.sync))
+        (
+            of(|latency| latency.transfer),
+            of(|latency| latency.sync).max(SLOW_SYNC),
+        )
     }
 
     pub(super) fn find_slow_disks(&self) {
@@ -98,7 +103,7 @@ impl Devices {
                 let (transfer, sync) = self.thresholds(member);
                 latency.transfer > transfer || latency.sync > sync
             };
-            member.disk.set_slow(slow);
+            member.disk.set_slow(slow, self.context.now());
         }
     }
 
@@ -124,7 +129,7 @@ impl Devices {
         drop(traffic);
         let is_slow = |path: &&mut Watched| {
             path.member()
-                .is_some_and(|m| m.is_joined() && m.disk.is_slow())
+                .is_some_and(|m| m.is_joined() && m.disk.stays_slow(now))
         };
         let slow = watched
             .iter_mut()

@@ -3,6 +3,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
@@ -37,6 +38,16 @@ pub enum Stream {
     Moved,
 }
 
+/// The data that is not yet in durable stripes.
+pub struct Backlog {
+    /// What no disk has yet.
+    pub unwritten_bytes: u64,
+    /// The part of that which is in closed stripes that no flush has taken.
+    pub waiting_bytes: u64,
+    /// The tails that a crash left in the journal.
+    pub stranded_bytes: u64,
+}
+
 struct Appending {
     stream: Stream,
     segment: Arc<Segment>,
@@ -59,7 +70,10 @@ pub struct Open {
     /// The segments with stripes or a tail that no disk has yet, and how much data that is.
     unwritten: BTreeMap<SegmentId, (Arc<Segment>, u64)>,
     unwritten_bytes: u64,
-    /// For those of them whose unwritten data replaces a safe copy, where that data ends.
+    /// The data of the stripes that have been closed since a flush last began.
+    waiting_bytes: u64,
+    flushes: u64,
+    /// For the segments whose unwritten data replaces a safe copy, where that data ends.
     safe_to: BTreeMap<SegmentId, u64>,
     /// What the next commit will hold.
     staged: Option<Commit>,
@@ -79,7 +93,9 @@ impl Open {
     fn grow(&mut self, segment: &Arc<Segment>, change: impl FnOnce(&mut Stripes) -> u64) {
         let mut stripes = segment.stripes();
         let (before, id) = ((stripes.end(), segment.len(&stripes)), segment.id);
+        let rows_before = stripes.rows();
         let bytes = change(&mut stripes);
+        self.waiting_bytes += segment.offset_of(stripes.rows() - rows_before);
         if (stripes.end(), segment.len(&stripes)) != before {
             let described = (before.1 > 0).then_some(before);
             (self.changed.entry(id)).or_insert_with(|| (segment.clone(), described));
@@ -101,11 +117,17 @@ impl Open {
     }
 
     /// The segments that have data which no disk has yet.
-    pub fn unwritten(&self) -> Vec<Arc<Segment>> {
+    fn unwritten(&self) -> Vec<Arc<Segment>> {
         self.unwritten
             .values()
             .map(|entry| entry.0.clone())
             .collect()
+    }
+
+    /// As [`Open::unwritten`], for a flush that takes all their closed stripes.
+    pub fn begin_flush(&mut self) -> Vec<Arc<Segment>> {
+        (self.waiting_bytes, self.flushes) = (0, self.flushes + 1);
+        self.unwritten()
     }
 
     /// Notes that `bytes` of a segment have become durable.
@@ -357,14 +379,21 @@ impl Log {
         self.open.lock().promised()
     }
 
-    /// The data that no disk has yet.
-    pub fn unwritten_bytes(&self) -> u64 {
-        self.open.lock().unwritten_bytes
+    pub fn backlog(&self) -> Backlog {
+        let open = self.open.lock();
+        Backlog {
+            unwritten_bytes: open.unwritten_bytes,
+            waiting_bytes: open.waiting_bytes,
+            stranded_bytes: open.stranded_bytes,
+        }
     }
 
-    /// The tails that a crash left in the journal.
-    pub fn stranded_bytes(&self) -> u64 {
-        self.open.lock().stranded_bytes
+    /// Waits for up to `patience` until a flush has taken the stripes that wait.
+    pub fn await_flush(&self, patience: Duration) {
+        let mut open = self.open.lock();
+        let first = open.flushes;
+        let waits = |open: &mut Open| open.waiting_bytes > 0 && open.flushes == first;
+        self.flush_began.wait_while_for(&mut open, waits, patience);
     }
 
     pub fn is_stranded(&self, id: SegmentId) -> bool {

@@ -113,8 +113,9 @@ fn send(member: &Arc<Member>, batches: Vec<(Batch, Slot)>) -> Job<()> {
 impl Log {
     /// Makes every closed stripe of data durable, which frees its memory.
     pub fn flush(&self, pen: &mut Pen) -> io::Result<()> {
+        let segments = self.open.lock().begin_flush();
+        self.flush_began.notify_all();
         self.members.save_if_urgent(pen)?;
-        let segments = self.open.lock().unwritten();
         self.write_stripes(pen, &segments)
     }
 
@@ -139,6 +140,10 @@ impl Log {
             let ids: Vec<_> = its.iter().map(|(batch, _)| batch.segment.id).collect();
             ids.iter().for_each(|&id| pen.sending(id, member.id));
             jobs.extend((!its.is_empty()).then(|| (send(&member, its), member, ids)));
+        }
+        // The disks' threads would each stop writing to compute the parity of their next stripe.
+        for Batch { segment, stripes } in &batches {
+            stripes.iter().for_each(|stripe| _ = segment.parity(stripe));
         }
         // For each share that was sent: why it was missed, if it was.
         let mut outcomes = BTreeMap::new();

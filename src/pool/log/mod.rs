@@ -29,9 +29,9 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::time::Duration;
 
-use parking_lot::Mutex;
+use parking_lot::{Condvar, Mutex};
 
-pub use append::{Address, Stream};
+pub use append::{Address, Backlog, Stream};
 pub use commit::{Changes, Move};
 pub use recover::{Damage, Recovery, Replay};
 
@@ -50,6 +50,7 @@ pub struct Log {
     reader: Arc<Reader>,
     /// What has been appended or staged, and is not yet durable.
     open: Mutex<append::Open>,
+    flush_began: Condvar,
     /// Locked only by the holder of the pen.
     journal: Mutex<journal::Journal>,
     /// Held while files are removed, so that whoever needs their space can wait for it.
@@ -74,6 +75,7 @@ impl Log {
             space,
             reader,
             open: Mutex::default(),
+            flush_began: Condvar::new(),
             journal: Mutex::default(),
             removing: Mutex::default(),
             left_short: Mutex::default(),

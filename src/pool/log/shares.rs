@@ -79,7 +79,7 @@ impl Shares {
         member
             .disk
             .clone()
-            .read(Class::Readahead, move |store, pulse| {
+            .read(Class::Commit, move |store, pulse| {
                 let name = member.file(id, Part::Share);
                 let file_bytes = store.len(&name)?;
                 let marked = match store.len(&member.file(id, Part::Marker)) {

@@ -145,7 +145,8 @@ impl Members {
 
     /// Saves what is worth keeping but not worth failing for, such as counts of errors.
     pub fn save_if_possible(&self) {
-        if self.is_writable() {
+        self.describe_members();
+        if self.is_writable() && *self.manifest() != self.saved().manifest {
             let _ = self.save(&mut self.pen());
         }
     }

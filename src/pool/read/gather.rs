@@ -251,7 +251,7 @@ impl Gather {
 
     fn ask(&mut self, holder: Holder, effort: Effort) {
         let mebibytes = (self.shards.blocks.len() * BLOCK_BYTES) as u32 >> 20;
-        let expected = holder.member.disk.expected_wait(self.class) * (1 + mebibytes);
+        let expected = holder.member.disk.usual_wait(self.class) * (1 + mebibytes);
         let late_at = matches!(self.class, Class::Program | Class::Readahead)
             .then(|| Instant::now() + LEAST_PATIENCE + PATIENCE_FACTOR * expected);
         let job = self.read_copy(&holder, effort);

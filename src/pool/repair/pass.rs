@@ -21,7 +21,11 @@ use crate::report::Task;
 
 /// The most segments that are rebuilt at a time, and the memory that they may take together.
 const MAX_WORKERS: usize = 24;
-const MEMORY_BYTES: u64 = 320 << 20;
+const MEMORY_BYTES: u64 = 384 << 20;
+
+/// A hard drive takes shares of this size one at a time, since it would seek between two. Smaller
+/// ones gain more from sharing their syncs.
+const LONG_SHARE_BYTES: u64 = 4 << 20;
 
 /// How far down the queue a worker looks for a segment whose disks are idle.
 const LOOKAHEAD: usize = 64;
@@ -86,6 +90,8 @@ struct Board {
     queue: VecDeque<SegmentId>,
     memory_bytes: u64,
     meter: Option<Arc<Meter>>,
+    /// The hard drives on which a worker has the turn to write and sync.
+    writing: BTreeSet<DiskId>,
     moves: Vec<Move>,
     committed_at: Instant,
     saved_at: Instant,
@@ -130,7 +136,7 @@ impl Round<'_> {
         let rows = segment
             .stripes()
             .durable_rows()
-            .min(4 * segment.layout.full_depth());
+            .min(8 * segment.layout.full_depth());
         let whole = self.repairer.members.whole_slots(segment);
         let has_copy = |shard| segment.holders(shard).any(|slot| whole[slot.0]);
         match segment.shards().all(has_copy) {
@@ -207,6 +213,9 @@ impl Round<'_> {
                 self.changed.notify_all();
             }
         };
+        let seeks = |to: &&Destination| bytes >= LONG_SHARE_BYTES && to.member.disk.seeks();
+        let drives = work.destinations.iter().filter(seeks);
+        let (drives, mut has_turn) = (BTreeSet::from_iter(drives.map(|to| to.member.id)), false);
         // A sweep that began before the stray was known could remove its file.
         let is_safe = |to: &&Destination| {
             let (slot, disk) = (to.slot, to.member.id);
@@ -219,7 +228,15 @@ impl Round<'_> {
         let destinations = work.destinations.iter().filter(is_safe).cloned().collect();
         let rebuilt = repairer.rebuild(segment, destinations, &mut tally, &mut |step| {
             match step {
-                Step::Writing(bytes) => work.meter.pace(bytes),
+                Step::Writing(bytes) => {
+                    if !std::mem::replace(&mut has_turn, true) {
+                        let mut board = self.board.lock();
+                        let is_taken = |b: &mut Board| !b.writing.is_disjoint(&drives);
+                        self.changed.wait_while(&mut board, is_taken);
+                        board.writing.extend(&drives);
+                    }
+                    work.meter.pace(bytes);
+                }
                 Step::AllAsked => free_disks(),
             }
             match repairer.context.is_stopping() {
@@ -228,6 +245,10 @@ impl Round<'_> {
             }
         });
         free_disks();
+        if has_turn {
+            (self.board.lock().writing).retain(|disk| !drives.contains(disk));
+            self.changed.notify_all();
+        }
         let settled = repairer.settle(&mut repairer.members.pen(), &rebuilt, &mut tally);
         drop(rebuilt);
         let board = &mut *self.board.lock();
@@ -291,6 +312,7 @@ impl Repairer {
                 queue,
                 memory_bytes: 0,
                 meter: None,
+                writing: BTreeSet::new(),
                 moves: Vec::new(),
                 committed_at: self.context.now(),
                 saved_at: self.context.now(),

@@ -19,9 +19,9 @@ use crate::pool::members::{Cause, Gap, Member, Pen};
 use crate::pool::segments::{Pinned, Segment, Shard, StripeNo};
 
 /// How much of each share is being read ahead of the writes, in at least two stripes.
-const AHEAD_BYTES: u64 = 12 << 20;
+const AHEAD_BYTES: u64 = 18 << 20;
 const AHEAD_STRIPES: usize = 64;
-const WRITE_BYTES: u64 = 4 << 20;
+const WRITE_BYTES: u64 = 16 << 20;
 
 /// A disk that is to have the share of a slot.
 #[derive(Clone)]
@@ -300,7 +300,7 @@ impl Repairer {
                 if target.patches.iter().map(Patch::len).sum::<u64>() >= WRITE_BYTES
                     || target.patches.len() >= 16 * AHEAD_STRIPES
                 {
-                    target.write(2, tally);
+                    target.write(1, tally);
                 }
             }
         }

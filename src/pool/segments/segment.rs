@@ -285,9 +285,14 @@ impl Segment {
         let depth = stripe.rows.depth as usize;
         let (blocks, index) = match shard.0.checked_sub(self.layout.data_packets()) {
             None => (stripe.data(), shard.0),
-            Some(index) => (stripe.parity(|| self.encode(stripe)), index),
+            Some(index) => (self.parity(stripe), index),
         };
         &blocks[bytes_of(index * depth..(index + 1) * depth)]
+    }
+
+    /// The parity shards of a stripe in memory, which the first caller computes.
+    pub fn parity<'a>(&self, stripe: &'a Stripe) -> &'a [u8] {
+        stripe.parity(|| self.encode(stripe))
     }
 
     /// Trailers are coded along with the payloads, then overwritten: one long slice is faster.

@@ -31,7 +31,7 @@ impl StripeNo {
 pub struct Stripe {
     pub rows: Rows,
     data: Buf,
-    /// Computed by the first disk thread that needs it, while the others write data.
+    /// Computed when it is first needed, while disks are writing earlier stripes.
     parity: OnceLock<Buf>,
 }
 

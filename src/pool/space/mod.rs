@@ -176,8 +176,9 @@ impl Space {
             mut drives, rules, ..
         } = self.stock();
         let takes_writes = |key| self.members.is(DiskId(key), Member::is_joined);
+        let now = self.context.now();
         let is_ailing =
-            |key| (self.members).is(DiskId(key), |m| m.disk.is_slow() || m.is_distrusted());
+            |key| (self.members).is(DiskId(key), |m| m.disk.stays_slow(now) || m.is_distrusted());
         let sound = (drives.iter())
             .filter(|d| d.online && d.free > LABEL_ROOM_BYTES && takes_writes(d.key))
             .filter(|d| !is_ailing(d.key));
