@@ -39,7 +39,7 @@ export PATH="$PATH:$PWD/target/tools/bin"
 for suite in pjdfstest fsx; do
     if ! command -v "$suite" >/dev/null; then
         echo "Installing the test suite $suite into target/tools"
-        cargo install --quiet --locked --root target/tools "$suite"
+        cargo install --quiet --locked --debug --root target/tools "$suite"
     fi
 done
 
@@ -52,7 +52,8 @@ cargo fmt --check
 cargo clippy --locked --all-targets -- -D warnings
 shellcheck -x scripts/*.sh scripts/package/umount.* tests/data/*.sh .ci/run
 scripts/lint-python.sh
-cargo test --locked "$@"
+# Most tests on a mount spend their time waiting.
+RUST_TEST_THREADS=${RUST_TEST_THREADS:-$(($(nproc) + 1))} cargo test --locked "$@"
 
 # The codec must also work on a processor without AVX2.
 if [ "$(uname -m)" = x86_64 ]; then

@@ -12,6 +12,8 @@ mod logfile;
 mod manuals;
 mod metrics;
 mod mount;
+mod output;
+mod paths;
 mod plan;
 mod pool;
 mod progress;
@@ -22,24 +24,13 @@ mod unmount;
 
 use std::ffi::OsString;
 use std::io::Write;
-use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser, Subcommand};
-use serde::Serialize;
 
-use crate::config::physical;
 use crate::{Error, Result};
-
-/// The exit codes, which scripts rely on.
-#[derive(Clone, Copy, Debug, PartialEq)]
-enum Exit {
-    Done = 0,
-    Failed = 1,
-    Usage = 2,
-    Degraded = 3,
-    Lost = 4,
-}
+use output::{Exit, printable, say, show, size};
+use paths::{absolute, as_listed};
 
 /// Pools disks into one filesystem, and rebuilds a lost disk by copying from a few neighbours
 #[derive(Parser)]
@@ -91,53 +82,6 @@ enum Command {
     Draw(draw::Args),
     /// Write the man pages and shell completions
     Manuals(manuals::Args),
-}
-
-/// Prints to stdout. A reader that has gone, such as `head`, is no error.
-fn say(text: impl std::fmt::Display) {
-    let _ = writeln!(std::io::stdout(), "{text}");
-}
-
-/// Prints a report as JSON, or else as text.
-fn show<T: Serialize>(json: bool, report: &T, text: impl FnOnce(&T) -> String) {
-    match json {
-        true => say(serde_json::to_string_pretty(report).expect("reports serialise")),
-        false => say(text(report).trim_end()),
-    }
-}
-
-/// A name with its control characters escaped, so that it cannot drive the terminal.
-fn printable(name: &str) -> String {
-    let escape = |c: char| {
-        if c.is_control() {
-            c.escape_debug().collect()
-        } else {
-            c.to_string()
-        }
-    };
-    name.chars().map(escape).collect()
-}
-
-fn absolute(path: &Path) -> Result<PathBuf> {
-    let absolute = std::path::absolute(path).map_err(|e| Error::Usage(format!("{path:?}: {e}")))?;
-    Ok(absolute.components().collect())
-}
-
-/// A directory as the config spells it, which is how the pool knows its disks.
-fn as_listed(config: &crate::Config, given: &Path) -> Result<PathBuf> {
-    let given = absolute(given)?;
-    let (place, mut listed) = (
-        physical(&given),
-        config.disks.iter().chain(&config.settings.spares),
-    );
-    Ok(listed
-        .find(|disk| physical(disk) == place)
-        .cloned()
-        .unwrap_or(given))
-}
-
-fn size(bytes: u64) -> String {
-    bytesize::ByteSize(bytes).to_string()
 }
 
 fn dispatch(command: Command, json: bool) -> Result<Exit> {

@@ -78,15 +78,19 @@ impl Disk {
 
     /// About how long a new small request of `class` would take, if the disk keeps its usual pace.
     pub fn usual_wait(&self, class: Class) -> Duration {
-        let each = self.latency().transfer.max(Duration::from_millis(1));
+        self.wait_at(self.latency(), class)
+    }
+
+    fn wait_at(&self, latency: Latency, class: Class) -> Duration {
+        let each = latency.transfer.max(Duration::from_millis(1));
         each * (1 + self.site.backlog(class) as u32)
     }
 
-    /// The same, or longer if the disk has just kept a request waiting.
+    /// As [`Disk::usual_wait`], or longer if the disk has just kept a request waiting.
     pub fn expected_wait(&self, class: Class) -> Duration {
         let latency = self.latency();
         let stall = latency.silence.max(latency.latest);
-        self.usual_wait(class) + if stall > STALL { stall } else { Duration::ZERO }
+        self.wait_at(latency, class) + if stall > STALL { stall } else { Duration::ZERO }
     }
 
     /// Whether its requests take as long as those of a hard drive, or a network.

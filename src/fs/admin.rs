@@ -4,7 +4,7 @@ use std::io;
 use std::path::Path;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::data::file;
+use super::checks::file;
 use super::{Fs, Ino};
 use crate::Result;
 use crate::report::{Codeword, PoolState, Progress, RepairReport, ScrubReport, Status};

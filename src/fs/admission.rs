@@ -7,13 +7,14 @@ use std::io;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
+use bytesize::ByteSize;
 use parking_lot::{Mutex, RwLockWriteGuard};
 use rustix::io::Errno;
 
 use super::committer::Occasion;
 use super::space::{Budget, FLUSH_BYTES};
 use super::workers::TICK;
-use super::{Fs, State, ensure};
+use super::{Fs, State, ensure, errno};
 use crate::tree::Tree;
 
 /// Writers wait while this much waits for the next flush. So one flush follows another without a
@@ -25,8 +26,30 @@ const MAX_WAITING_BYTES: u64 = 128 << 20;
 const MAX_BUFFERED_BYTES: u64 = 400 << 20;
 
 impl Fs {
+    /// Runs an operation that takes up to `bytes` of space, or 0 if it must work in a full pool.
+    pub(super) fn modify<T>(
+        &self,
+        bytes: u64,
+        change: impl FnOnce(&mut State) -> io::Result<T>,
+    ) -> io::Result<T> {
+        self.modify_reserved(bytes, |_| 0, change)
+    }
+
+    /// As [`Fs::modify`], where `fallocate` has set aside the `prepaid` part of `bytes`.
+    pub(super) fn modify_reserved<T>(
+        &self,
+        bytes: u64,
+        prepaid: impl Fn(&Tree) -> u64,
+        change: impl FnOnce(&mut State) -> io::Result<T>,
+    ) -> io::Result<T> {
+        let mut state = self.admit(bytes, prepaid).map_err(errno)?;
+        let result = change(&mut state)?;
+        state.changes += 1;
+        Ok(result)
+    }
+
     /// Waits until an operation of `bytes` fits, and returns the lock under which it does.
-    pub(super) fn admit(
+    fn admit(
         &self,
         bytes: u64,
         prepaid: impl Fn(&Tree) -> u64,
@@ -91,5 +114,29 @@ impl Fs {
         self.pool.measure_space();
         let fits = |budget: &Budget| budget.fits(bytes, prepaid);
         Ok(fits(&self.budget()) || self.cleaner.make_room(fits)?)
+    }
+
+    /// Drops a slice of what only deleted snapshots had. Returns whether there was any.
+    pub(crate) fn prune_past(&self) -> bool {
+        if !self.state.read().tree.has_unpruned() {
+            return false;
+        }
+        let mut state = self.state.write();
+        let pruned = state.tree.prune();
+        state.changes += u64::from(pruned);
+        // Whoever waits for the lock goes before the next slice.
+        RwLockWriteGuard::unlock_fair(state);
+        pruned
+    }
+
+    /// What to tell someone whose pool is full, if snapshots hold any of its space.
+    pub(super) fn space_in_snapshots(&self) -> Option<String> {
+        let held = self.state.read().tree.snapshot_bytes();
+        (held > 0).then(|| {
+            format!(
+                "snapshots hold {} that no file uses; see `frfs snapshot list`, and delete some",
+                ByteSize(held)
+            )
+        })
     }
 }

@@ -3,9 +3,11 @@
 use std::io;
 use std::sync::atomic::Ordering::SeqCst;
 
-use super::data::{end_of, file};
+use libc::{S_IFDIR, S_IFMT, S_ISGID, S_ISUID, S_IXGRP};
+
+use super::checks::{end_of, file};
 use super::flags::{changeable, extensible};
-use super::{Flags, Fs, Ino, Time, acl, node, setid, xattr};
+use super::{Flags, Fs, Ino, Time, acl, node, xattr};
 use crate::tree::Node;
 
 /// What `stat(2)` says of an inode.
@@ -94,6 +96,16 @@ impl Stat {
     }
 }
 
+/// The bits that a change to a file clears, whoever makes the change. Setgid on a file that the
+/// group cannot execute grants nothing, and stays.
+pub(super) fn always_cleared(mode: u32) -> u32 {
+    match (mode & S_IFMT, mode & S_IXGRP) {
+        (S_IFDIR, _) => 0,
+        (_, 0) => mode & S_ISUID,
+        _ => mode & (S_ISUID | S_ISGID),
+    }
+}
+
 impl Fs {
     /// The attributes of an inode.
     pub fn stat(&self, ino: Ino) -> io::Result<Stat> {
@@ -130,7 +142,7 @@ impl Fs {
                     xattr::drop_capabilities(tree, ino);
                 }
                 if change.clear_setid {
-                    attr.mode &= !setid::always_cleared(attr.mode);
+                    attr.mode &= !always_cleared(attr.mode);
                 }
             }
             if let Some(mode) = change.mode {

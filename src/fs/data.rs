@@ -5,11 +5,12 @@ use std::ops::Range;
 
 use rustix::io::Errno;
 
+use super::checks::{end_of, file};
 use super::flags::{changeable, extensible};
 use super::space::METADATA_BYTES;
 use super::{Fs, Ino, Time, ensure, errno, node, xattr};
 use crate::pool::Source;
-use crate::tree::{Extent, MAX_FILE_BYTES, Node, Tree, reservation_cost};
+use crate::tree::{Extent, Node, Tree, reservation_cost};
 
 /// The most that one call clones, in bytes and in extents.
 const MAX_CLONE_BYTES: u64 = 1 << 30;
@@ -18,16 +19,6 @@ const MAX_CLONE_EXTENTS: usize = 4096;
 const CLONED_EXTENT_BYTES: u64 = 160;
 /// The most that one call copies, where it cannot clone.
 const MAX_COPY_BYTES: u64 = 4 << 20;
-
-/// A regular file, of the live tree or of a snapshot.
-pub(super) fn file(tree: &Tree, ino: Ino) -> io::Result<Node<'_>> {
-    let node = node(tree, ino)?;
-    match node.attr().mode & libc::S_IFMT {
-        libc::S_IFREG => Ok(node),
-        libc::S_IFDIR => Err(Errno::ISDIR.into()),
-        _ => Err(Errno::INVAL.into()),
-    }
-}
 
 /// The part of `len` bytes from `offset` that lies before the end of a file.
 fn clipped(file: Node, offset: u64, len: u64) -> Range<u64> {
@@ -40,10 +31,6 @@ fn check_writable(tree: &Tree, ino: Ino, offset: u64) -> io::Result<()> {
         changeable(tree, ino)?;
     }
     file(tree, ino).map(drop)
-}
-
-pub(super) fn end_of(offset: u64, len: u64) -> io::Result<u64> {
-    Ok((offset.checked_add(len).filter(|&end| end <= MAX_FILE_BYTES)).ok_or(Errno::FBIG)?)
 }
 
 /// Notes that a file's content has changed, and that it is at least `size` long.

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-use super::data::file;
+use super::checks::file;
 use super::{Fs, Ino};
 use crate::pool::{Address, READAHEAD_BYTES};
 use crate::tree::Node;
@@ -134,10 +134,13 @@ impl Readers {
         let mut reader = match (earlier, readers.iter().rposition(continues)) {
             (Some((at, distance)), _) => {
                 let earlier = readers.remove(at);
+                // Nothing has been asked for past the end of that segment.
+                let segment = |address: Option<Address>| address.map(|address| address.segment);
+                let stays = segment(end_address(file)) == segment(start);
                 Reader {
                     ino,
                     next: 0,
-                    asked_to: earlier.asked_to.saturating_sub(distance),
+                    asked_to: earlier.asked_to.saturating_sub(distance) * u64::from(stays),
                     origin: Origin::EarlierFile,
                     finished: None,
                     ..earlier

@@ -2,9 +2,10 @@
 
 use std::io;
 
-use libc::{S_IFDIR, S_IFMT, S_IFREG, S_ISGID, S_ISUID, S_IWGRP, S_IWOTH, S_IXGRP};
+use libc::{S_IFMT, S_IFREG, S_ISGID, S_ISUID, S_IWGRP, S_IWOTH};
 use rustix::io::Errno;
 
+use super::attr::always_cleared;
 use super::{Fs, Ino, SetAttr, Stat, acl, ensure};
 
 /// The process that asks for a change. Its methods may be slow, so no lock is held over them.
@@ -17,18 +18,8 @@ pub(crate) trait Caller {
     fn is_writing(&self, ino: Ino) -> Option<bool>;
 }
 
-/// The bits that a change to a file clears, whoever makes the change. Setgid on a file that the
-/// group cannot execute grants nothing, and stays.
-pub(super) fn always_cleared(mode: u32) -> u32 {
-    match (mode & S_IFMT, mode & S_IXGRP) {
-        (S_IFDIR, _) => 0,
-        (_, 0) => mode & S_ISUID,
-        _ => mode & (S_ISUID | S_ISGID),
-    }
-}
-
 /// The setgid bit, if the inode has it and the caller is outside the inode's group.
-pub(super) fn foreign_setgid(caller: &impl Caller, stat: &Stat) -> u32 {
+fn foreign_setgid(caller: &impl Caller, stat: &Stat) -> u32 {
     match stat.mode & S_ISGID != 0 && !caller.is_in(stat.gid) {
         true => S_ISGID,
         false => 0,
@@ -90,6 +81,23 @@ impl Fs {
     fn mode_lets_write(&self, caller: &impl Caller, stat: &Stat) -> bool {
         let as_group = || caller.is_in(stat.gid) || self.get_xattr(stat.ino, acl::ACCESS).is_ok();
         stat.mode & S_IWOTH != 0 || stat.mode & S_IWGRP != 0 && as_group()
+    }
+
+    /// As [`Fs::set_xattr`]. An access ACL from outside the inode's group also clears setgid, as
+    /// `chmod` does.
+    pub(crate) fn set_xattr_as(
+        &self,
+        caller: &impl Caller,
+        ino: Ino,
+        name: &[u8],
+        value: &[u8],
+        flags: i32,
+    ) -> io::Result<()> {
+        let cleared_mode = match name {
+            acl::ACCESS => foreign_setgid(caller, &self.stat(ino)?),
+            _ => 0,
+        };
+        self.store_xattr(ino, name, value, flags, cleared_mode)
     }
 }
 

@@ -3,8 +3,7 @@
 use std::io;
 use std::time::{Duration, UNIX_EPOCH};
 
-use bytesize::ByteSize;
-use parking_lot::{RwLockReadGuard, RwLockWriteGuard};
+use parking_lot::RwLockReadGuard;
 
 use super::space::METADATA_BYTES;
 use super::{Fs, Ino, NAME_MAX, ROOT, Time};
@@ -182,19 +181,6 @@ impl Fs {
         deleted.map_err(failed("delete the snapshot"))?
     }
 
-    /// Drops a slice of what only deleted snapshots had. Returns whether there was any.
-    pub(crate) fn prune_past(&self) -> bool {
-        if !self.state.read().tree.has_unswept() {
-            return false;
-        }
-        let mut state = self.state.write();
-        let pruned = state.tree.prune();
-        state.changes += u64::from(pruned);
-        // Whoever waits for the lock goes before the next slice.
-        RwLockWriteGuard::unlock_fair(state);
-        pruned
-    }
-
     /// Takes a snapshot if the schedule has one due, and the pool has changed since the newest.
     /// Returns whether it did. If not, no disk has been touched.
     pub(crate) fn take_scheduled_snapshot(&self, now: Time) -> Result<bool> {
@@ -224,16 +210,5 @@ impl Fs {
             }
         }
         Ok(())
-    }
-
-    /// What to tell someone whose pool is full, if snapshots hold any of its space.
-    pub(super) fn space_in_snapshots(&self) -> Option<String> {
-        let held = self.state.read().tree.snapshot_bytes();
-        (held > 0).then(|| {
-            format!(
-                "snapshots hold {} that no file uses; see `frfs snapshot list`, and delete some",
-                ByteSize(held)
-            )
-        })
     }
 }

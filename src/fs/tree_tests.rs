@@ -3,6 +3,7 @@
 use tempfile::TempDir;
 
 use super::*;
+use crate::Config;
 use crate::code::{Code, Redundancy};
 use crate::tree::Maker;
 

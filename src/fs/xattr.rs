@@ -7,7 +7,7 @@ use rustix::io::Errno;
 use super::acl::{self, Acl};
 use super::flags::changeable;
 use super::space::METADATA_BYTES;
-use super::{Caller, Fs, Ino, NAME_MAX, Time, ensure, node, setid};
+use super::{Fs, Ino, NAME_MAX, Time, ensure, node};
 use crate::tree::Tree;
 
 const CAPABILITY: &[u8] = b"security.capability";
@@ -54,24 +54,7 @@ impl Fs {
         self.store_xattr(ino, name, value, flags, 0)
     }
 
-    /// As [`Fs::set_xattr`]. An access ACL from outside the inode's group also clears setgid, as
-    /// `chmod` does.
-    pub(crate) fn set_xattr_as(
-        &self,
-        caller: &impl Caller,
-        ino: Ino,
-        name: &[u8],
-        value: &[u8],
-        flags: i32,
-    ) -> io::Result<()> {
-        let cleared_mode = match name {
-            acl::ACCESS => setid::foreign_setgid(caller, &self.stat(ino)?),
-            _ => 0,
-        };
-        self.store_xattr(ino, name, value, flags, cleared_mode)
-    }
-
-    fn store_xattr(
+    pub(super) fn store_xattr(
         &self,
         ino: Ino,
         name: &[u8],

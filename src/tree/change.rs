@@ -8,9 +8,6 @@ use super::past::PastInode;
 use super::{Attr, Extent, Ino, Inode, Snapshot, SnapshotId, Tree, is_valid_name};
 use crate::format::tree::{INO_BITS, Record};
 
-/// The items of deleted snapshots that one call of [`Tree::prune`] drops.
-const PRUNED_ITEMS: usize = 2048;
-
 impl Tree {
     pub(super) fn change(&mut self, record: Record) {
         self.log.push(&record);
@@ -231,14 +228,7 @@ impl Tree {
         self.change(Record::NoSnapshot { id: id.0 });
     }
 
-    pub fn has_unswept(&self) -> bool {
+    pub fn has_unpruned(&self) -> bool {
         self.past.has_garbage()
-    }
-
-    /// Drops a slice of what only deleted snapshots had. Returns whether there was any. This needs
-    /// no record, since a replay finds the same garbage.
-    pub fn prune(&mut self) -> bool {
-        let pruned = (0..PRUNED_ITEMS).take_while(|_| self.past.prune_one(&mut self.liveness));
-        pruned.count() > 0
     }
 }

@@ -5,22 +5,10 @@
 use std::ops::Range;
 
 use super::extents::{Mapping, advanced};
+use super::node::joined;
 use super::stored::moved_record;
 use super::{Extent, Ino, Run, Tree};
 use crate::pool::{Address, SegmentId};
-
-/// Joins neighbours: `join` extends its first argument by the second, if it can.
-pub(super) fn joined<T>(
-    items: impl Iterator<Item = T>,
-    join: impl Fn(&mut T, &T) -> bool,
-) -> impl Iterator<Item = T> {
-    let mut items = items.peekable();
-    std::iter::from_fn(move || {
-        let mut whole = items.next()?;
-        while items.next_if(|next| join(&mut whole, next)).is_some() {}
-        Some(whole)
-    })
-}
 
 impl Tree {
     /// The live bytes of a segment from an offset on, in order.

@@ -10,7 +10,6 @@ use super::directory::Entry;
 use super::extents::Mapping;
 use super::inode::XattrMap;
 use super::merge::{Sequence, merged};
-use super::moves::joined;
 use super::past::PastInode;
 use super::{Attr, Extent, FIRST_POSITION, Ino, Inode, ROOT, SnapshotId, Tree};
 use crate::format::tree::INO_BITS;
@@ -63,6 +62,19 @@ pub struct Node<'a> {
     tree: &'a Tree,
     ino: Ino,
     version: Version<'a>,
+}
+
+/// Joins neighbours: `join` extends its first argument by the second, if it can.
+pub(super) fn joined<T>(
+    items: impl Iterator<Item = T>,
+    join: impl Fn(&mut T, &T) -> bool,
+) -> impl Iterator<Item = T> {
+    let mut items = items.peekable();
+    std::iter::from_fn(move || {
+        let mut whole = items.next()?;
+        while items.next_if(|next| join(&mut whole, next)).is_some() {}
+        Some(whole)
+    })
 }
 
 impl Tree {

@@ -14,6 +14,9 @@ use super::{
 };
 use crate::format::tree::Record;
 
+/// The items of deleted snapshots that one call of [`Tree::prune`] drops.
+const PRUNED_ITEMS: usize = 2048;
+
 impl Tree {
     /// Applies any number of whole records.
     pub fn replay(&mut self, mut records: &[u8]) -> Result<(), String> {
@@ -35,6 +38,13 @@ impl Tree {
         self.past.discard(over);
         while self.prune() {}
         self.forget_segment_changes();
+    }
+
+    /// Drops a slice of what only deleted snapshots had. Returns whether there was any. This needs
+    /// no record, since a replay finds the same garbage.
+    pub fn prune(&mut self) -> bool {
+        let pruned = (0..PRUNED_ITEMS).take_while(|_| self.past.prune_one(&mut self.liveness));
+        pruned.count() > 0
     }
 
     /// The journal has its own records of the segments that were freed.

@@ -150,7 +150,7 @@ impl Bench {
         if !tree.has_changed_since_snapshot() {
             assert_eq!(self.snapshots.values().last(), Some(&self.live));
         }
-        if !tree.has_unswept() && self.orphans.is_empty() {
+        if !tree.has_unpruned() && self.orphans.is_empty() {
             let live = bytes_in([&self.live]);
             let all = bytes_in(self.snapshots.values().chain([&self.live]));
             assert_eq!(

@@ -2,11 +2,8 @@
 
 use std::collections::BTreeSet;
 
+use super::Incidence;
 use super::field::Field;
-use super::{Incidence, graphs};
-
-/// The disks in a column of `k5-columns`.
-pub const COLUMN_DISKS: usize = 3;
 
 /// The points `x` with `normal · x = value`.
 fn hyperplane(field: &Field, points: &[Vec<usize>], normal: &[usize], value: usize) -> Vec<usize> {
@@ -55,26 +52,4 @@ pub fn quadrangle(field: &Field) -> Incidence {
         );
     }
     lines.into_iter().collect()
-}
-
-/// Packets are the edges of K5. Column `v` holds the three 4-cycles that avoid vertex `v`, each
-/// being what is left of that K4 without one perfect matching.
-pub fn k5_columns() -> Incidence {
-    let edges = graphs::complete(5);
-    let mut disks = Vec::new();
-    for avoided in 0..5 {
-        let k4: Vec<_> = (0..edges.len())
-            .filter(|&e| edges[e].0 != avoided && edges[e].1 != avoided)
-            .collect();
-        // In lexicographic order, edges i and 5 - i of a K4 are disjoint.
-        for i in 0..COLUMN_DISKS {
-            disks.push(
-                k4.iter()
-                    .copied()
-                    .filter(|&e| e != k4[i] && e != k4[5 - i])
-                    .collect(),
-            );
-        }
-    }
-    disks
 }

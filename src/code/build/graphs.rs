@@ -120,3 +120,28 @@ pub fn fewest_vertices(degree: usize, girth: usize) -> usize {
         _ => tree.saturating_mul(degree).saturating_add(1),
     }
 }
+
+/// The disks in a column of `k5-columns`.
+pub const COLUMN_DISKS: usize = 3;
+
+/// Packets are the edges of K5. Column `v` holds the three 4-cycles that avoid vertex `v`, each
+/// being what is left of that K4 without one perfect matching.
+pub fn k5_columns() -> Incidence {
+    let edges = complete(5);
+    let mut disks = Vec::new();
+    for avoided in 0..5 {
+        let k4: Vec<_> = (0..edges.len())
+            .filter(|&e| edges[e].0 != avoided && edges[e].1 != avoided)
+            .collect();
+        // In lexicographic order, edges i and 5 - i of a K4 are disjoint.
+        for i in 0..COLUMN_DISKS {
+            disks.push(
+                k4.iter()
+                    .copied()
+                    .filter(|&e| e != k4[i] && e != k4[5 - i])
+                    .collect(),
+            );
+        }
+    }
+    disks
+}

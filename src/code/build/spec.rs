@@ -103,7 +103,7 @@ impl Spec {
 
     /// The size of the local groups, if they are runs of slots rather than connected components.
     pub fn group_size(&self) -> Option<usize> {
-        matches!(self.family, Family::K5Columns).then_some(designs::COLUMN_DISKS)
+        matches!(self.family, Family::K5Columns).then_some(graphs::COLUMN_DISKS)
     }
 }
 
@@ -206,7 +206,7 @@ impl Family {
                 },
                 _,
             ) => affine(order, dimension, classes),
-            (Self::K5Columns, _) => Ok(designs::k5_columns()),
+            (Self::K5Columns, _) => Ok(graphs::k5_columns()),
         }
     }
 }

@@ -265,4 +265,21 @@ impl Devices {
         }
         (bad, mended)
     }
+
+    /// Notes the mount of each spare, for the next manifest.
+    fn record_spares(&self, watched: &[Watched]) {
+        let (manifest, mut places) = (self.members.manifest(), Vec::new());
+        for (path, id) in watched.iter().zip(assign(watched, &manifest)) {
+            let recorded = manifest
+                .spares
+                .iter()
+                .find(|place| place.path() == path.path());
+            let ready = path.state(&manifest, None).0 == DiskState::Spare;
+            let seen = (path.empty_on().filter(|_| ready)).map(|on| Place::new(path.path(), on));
+            places.extend(seen.or(recorded.cloned()).filter(|_| id.is_none()));
+        }
+        if places != manifest.spares {
+            self.members.note(|manifest| manifest.spares = places);
+        }
+    }
 }

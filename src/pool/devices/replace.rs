@@ -155,23 +155,6 @@ impl Devices {
         })
     }
 
-    /// Notes the mount of each spare, for the next manifest.
-    pub(super) fn record_spares(&self, watched: &[Watched]) {
-        let (manifest, mut places) = (self.members.manifest(), Vec::new());
-        for (path, id) in watched.iter().zip(assign(watched, &manifest)) {
-            let recorded = manifest
-                .spares
-                .iter()
-                .find(|place| place.path() == path.path());
-            let ready = path.state(&manifest, None).0 == DiskState::Spare;
-            let seen = (path.empty_on().filter(|_| ready)).map(|on| Place::new(path.path(), on));
-            places.extend(seen.or(recorded.cloned()).filter(|_| id.is_none()));
-        }
-        if places != manifest.spares {
-            self.members.note(|manifest| manifest.spares = places);
-        }
-    }
-
     /// The disks that cannot be used now, and have not been online for `delay`.
     pub fn given_up(&self, delay: Duration) -> BTreeSet<DiskId> {
         let (manifest, now) = (self.members.manifest(), self.context.now());

@@ -16,6 +16,7 @@
 mod book;
 mod member;
 mod quorum;
+mod saving;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -135,13 +136,6 @@ impl Members {
         self.collect_errors(member);
         Arc::make_mut(&mut self.roster.write()).remove(&member.id);
         member.disk.unlock();
-    }
-
-    /// Lets go of all disks, so that another process can open the pool.
-    pub fn release(&self) {
-        let members = std::mem::take(&mut *self.roster.write());
-        let _ = self.require_quorum();
-        members.values().for_each(|member| member.disk.unlock());
     }
 
     /// A layout that the manifest has.

@@ -114,4 +114,11 @@ impl Members {
         member.set_joined(false);
         let _ = self.require_quorum();
     }
+
+    /// Lets go of all disks, so that another process can open the pool.
+    pub fn release(&self) {
+        let members = std::mem::take(&mut *self.roster.write());
+        let _ = self.require_quorum();
+        members.values().for_each(|member| member.disk.unlock());
+    }
 }

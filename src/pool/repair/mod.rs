@@ -36,7 +36,7 @@ pub use scrub::Scrubbing;
 use super::context::Context;
 use super::health::Health;
 use super::log::Log;
-use super::members::Members;
+use super::members::{Member, Members};
 use super::read::Reader;
 use super::segments::{Kind, Segment, Segments};
 use super::space::Space;
@@ -132,5 +132,11 @@ impl Repairer {
         if !lossy.is_empty() && self.log.commit_losses(lossy.clone()).is_err() {
             self.unrecorded.lock().extend(lossy);
         }
+    }
+
+    /// Whether a running scrub will have verified all of a member by its end.
+    fn is_being_scrubbed(&self, member: &Member) -> bool {
+        (self.members.manifest().scrub).is_some_and(|cursor| !cursor.paused)
+            && self.scrubbed_whole.lock().contains_key(&member.instance)
     }
 }

@@ -81,12 +81,6 @@ impl Repairer {
         cancelled.is_some()
     }
 
-    /// Whether a running scrub will have verified all of a member by its end.
-    pub(super) fn is_being_scrubbed(&self, member: &Member) -> bool {
-        self.cursor().is_some_and(|cursor| !cursor.paused)
-            && self.scrubbed_whole.lock().contains_key(&member.instance)
-    }
-
     /// Verifies the rest of the segment that the scrub has come to.
     pub fn scrub_step(&self) -> Scrubbing {
         let run = &mut *self.scrubbing.lock();

@@ -134,6 +134,14 @@ impl Space {
             stored,
         }
     }
+
+    /// The active disks, for the layout of new data.
+    pub fn stock(&self) -> Stock {
+        let manifest = self.members.manifest();
+        let active: Vec<_> = manifest.active().map(|d| self.candidate(d.id)).collect();
+        let zoned = manifest.is_spread().then(|| self.context.settings());
+        self.stock_of(self.members.data_layout(), &active, zoned.as_deref())
+    }
 }
 
 impl Stock {
