@@ -124,7 +124,7 @@ disks = [
   'a/0', # top
   # middle
   'a/2', # bottom
-  \"@/b/0\",
+  \"b/0\",
 ]
 spares = ['b/1'] # cold
 spread = true
@@ -146,7 +146,7 @@ fn a_pattern_is_written_out_only_when_it_would_be_wrong() {
     let rewritten = with_disks_added(&folder.config, &added);
     assert_eq!(
         folder.save(rewritten),
-        "code = 'complete:3'\nspread = true # yet\ndisks = ['a/*', \"@/b/9\"]\n\
+        "code = 'complete:3'\nspread = true # yet\ndisks = ['a/*', \"b/9\"]\n\
          spares = [\"@/b/0\", \"@/b/1\"]\n"
     );
     let text = folder.save(without_disk(&folder.config, &folder.at("b/9")));

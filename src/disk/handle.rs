@@ -86,9 +86,13 @@ impl Disk {
         each * (1 + self.site.backlog(class) as u32)
     }
 
-    /// As [`Disk::usual_wait`], or longer if the disk has just kept a request waiting.
+    /// For choosing a copy: as [`Disk::usual_wait`], or longer if the disk has just kept a request
+    /// waiting. An idle disk is taken to be quick, so that an old figure cannot keep it idle.
     pub fn expected_wait(&self, class: Class) -> Duration {
-        let latency = self.latency();
+        let mut latency = self.latency();
+        if latency.idleness > STALL {
+            latency.transfer = Duration::ZERO;
+        }
         let stall = latency.silence.max(latency.latest);
         self.wait_at(latency, class) + if stall > STALL { stall } else { Duration::ZERO }
     }

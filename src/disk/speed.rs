@@ -47,9 +47,9 @@ struct History {
     transfers: Samples,
     syncs: Samples,
     last_end: Option<Instant>,
-    /// The transfers that are under way, and since when there has been one.
+    /// The transfers that are under way, and when one last ended or found the disk idle.
     running: usize,
-    busy_since: Option<Instant>,
+    changed_at: Option<Instant>,
 }
 
 /// What a disk's recent requests took, each scaled to a small one.
@@ -61,6 +61,8 @@ pub struct Latency {
     pub latest: Duration,
     /// For how long transfers have been under way, with none ending.
     pub silence: Duration,
+    /// For how long none has been under way.
+    pub idleness: Duration,
     /// When a request last ended.
     pub last_end: Option<Instant>,
 }
@@ -84,6 +86,7 @@ impl Speed {
     pub fn latency(&self) -> Latency {
         let (now, history) = (self.machine.now(), self.history.lock());
         let recent = (history.syncs.latest_at).is_some_and(|at| now - at < SYNC_MEMORY);
+        let unchanged = now.saturating_duration_since(history.changed_at.unwrap_or(now));
         Latency {
             transfer: history.transfers.typical(),
             sync: match recent {
@@ -91,8 +94,8 @@ impl Speed {
                 false => Duration::ZERO,
             },
             latest: history.transfers.latest(),
-            silence: (history.busy_since.filter(|_| history.running > 0))
-                .map_or(Duration::ZERO, |since| now.saturating_duration_since(since)),
+            silence: unchanged * u32::from(history.running > 0),
+            idleness: unchanged * u32::from(history.running == 0),
             last_end: history.last_end,
         }
     }
@@ -102,8 +105,8 @@ impl Speed {
         if is_transfer {
             let history = &mut *self.history.lock();
             history.running += 1;
-            history.busy_since = history
-                .busy_since
+            history.changed_at = history
+                .changed_at
                 .filter(|_| history.running > 1)
                 .or(Some(start));
         }
@@ -115,7 +118,7 @@ impl Speed {
         match request {
             Request::Sync => history.syncs.add(took, now),
             Request::Transfer(bytes) => {
-                (history.running, history.busy_since) = (history.running - 1, Some(now));
+                (history.running, history.changed_at) = (history.running - 1, Some(now));
                 let scale = 1.0 + bytes as f64 / DOUBLING_BYTES as f64;
                 history.transfers.add(took.div_f64(scale), now);
             }

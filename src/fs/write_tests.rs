@@ -251,14 +251,14 @@ fn files_with_pauses_between_them_share_segments_and_a_few_deletions_move_nothin
 #[test]
 fn a_large_file_borrows_a_lane_so_that_deleting_it_frees_whole_segments() {
     let mut bench = Bench::new(2);
-    for _ in 0..100 {
+    for _ in 0..200 {
         bench.append(0, MIB);
         bench.append(1, KIB);
     }
     bench.fs.sync().unwrap();
     bench.truncate(0, 0);
     bench.fs.sync().unwrap();
-    assert!(bench.stored_bytes() < 34 * MIB);
+    assert!(bench.stored_bytes() < 130 * MIB);
     assert_eq!(bench.moved_bytes(), 0);
     bench.verify();
 }

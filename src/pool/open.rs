@@ -18,7 +18,7 @@ use super::{Access, Pool, Settings};
 use crate::code::Code;
 use crate::disk::{self, Class, Machine};
 use crate::format::label::Label;
-use crate::format::manifest::{Role, Version};
+use crate::format::manifest::{DiskRecord, LayoutRecord, Role, Version};
 use crate::format::{Format, PoolId};
 use crate::report::{DiskState, DiskStatus, Status, path_text};
 use crate::{Error, Result};
@@ -63,7 +63,7 @@ fn choose_label(probed: &Probed) -> Option<Label> {
 
 /// The recorded paths of the disks that a config leaves out: those that are on their way in or
 /// out, and those that a pattern no longer matches.
-fn unlisted(probed: &Probed, label: &Label, listed: &[PathBuf]) -> Vec<PathBuf> {
+fn unlisted(probed: &Probed, label: &Label, listed: &[PathBuf], code: &Code) -> Vec<PathBuf> {
     let manifest = &label.manifest;
     let ours = || found(probed).filter(|found| found.pool == label.pool);
     let is_recorded = |path: &Path| manifest.disks.iter().any(|disk| disk.place.path() == path);
@@ -79,24 +79,29 @@ fn unlisted(probed: &Probed, label: &Label, listed: &[PathBuf]) -> Vec<PathBuf> 
                 .all(|(site, _)| site.path() != disk.place.path())
         })
         .collect();
-    // A config that has another path for each of them means that those disks are to be there,
-    // unless it may be the config from before a reshape.
+    // A config from before a reshape knows nothing of the disks that have joined since.
+    let has_code = |layout: &&LayoutRecord| {
+        layout.data_packets == code.data_packets()
+            && layout.incidence == code.placement().incidence()
+    };
+    let earlier = (manifest.layouts.iter().rfind(has_code))
+        .filter(|layout| layout.id != manifest.data_layout);
+    let is_due = |disk: &DiskRecord| match earlier.map(|layout| (&layout.slots, layout.id)) {
+        _ if disk.role != Role::Active => false,
+        Some((Some(slots), _)) => slots.contains(&disk.id),
+        Some((None, layout)) => disk.id.0 < layout.0,
+        None => true,
+    };
+    // A config that has another path for each of the rest means that those disks are to be there.
     let is_vacant = |path: &&PathBuf| {
         !is_recorded(path)
             && manifest.spares.iter().all(|spare| spare.path() != *path)
             && ours().all(|found| found.disk.path() != *path)
     };
-    let active = unseen
-        .iter()
-        .filter(|disk| disk.role == Role::Active)
-        .count();
-    let is_reshaping = !manifest.layouts.iter().all(|l| manifest.is_current(l.id));
-    let moved = !is_reshaping
-        && listed.len() >= manifest.active().count()
-        && listed.iter().filter(is_vacant).count() >= active;
-    let sought = unseen
-        .iter()
-        .filter(|disk| disk.role != Role::Active || !moved);
+    let due = unseen.iter().filter(|disk| is_due(disk)).count();
+    let moved =
+        listed.len() >= manifest.active().count() && listed.iter().filter(is_vacant).count() >= due;
+    let sought = unseen.iter().filter(|disk| !is_due(disk) || !moved);
     sought.map(|disk| disk.place.path().to_owned()).collect()
 }
 
@@ -180,8 +185,10 @@ fn find(machine: &Arc<dyn Machine>, opening: &Opening) -> Result<(Probed, Label)
     );
     while !more.is_empty() {
         probed.extend(probe_all(machine, &more, opening.settings.disk_timeout));
-        let known = choose_label(&probed).filter(|_| opening.expected.is_some());
-        more = known.map_or(Vec::new(), |label| unlisted(&probed, &label, opening.paths));
+        let known = choose_label(&probed).zip(opening.expected);
+        more = known.map_or(Vec::new(), |(label, code)| {
+            unlisted(&probed, &label, opening.paths, code)
+        });
     }
     let newer = (probed.iter()).find_map(|(site, probe)| match &probe.as_ref().ok()?.content {
         Content::Newer(why) => Some(format!("{:?}: {why}", site.path())),

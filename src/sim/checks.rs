@@ -10,7 +10,7 @@ use crate::{Access, Fs};
 
 impl Run {
     /// Cuts the power, and takes drives away. The tree must be one that existed since the last sync.
-    fn check_without(&mut self, gone: &BTreeSet<usize>) {
+    pub(super) fn check_without(&mut self, gone: &BTreeSet<usize>) {
         trace!("   checking without {gone:?}");
         let machine = self.machine.fork();
         machine.0.lock().cut_power();

@@ -29,9 +29,15 @@ impl Run {
         used[self.rng.usize(..used.len())]
     }
 
-    /// Harms one more drive, if the code tolerates that and the others need no `--force`.
     pub(super) fn harm(&mut self) {
         use Harm::*;
+        self.harm_by(&[
+            Wiped, Wiped, Away, Away, Away, Rotten, Failing, Failing, Failing, Filled, Slow, Hung,
+        ]);
+    }
+
+    /// Harms one more drive, if the code tolerates that and the others need no `--force`.
+    pub(super) fn harm_by(&mut self, harms: &[Harm]) {
         // The disk that a crash struck is the likeliest to differ from the others.
         let struck = self.machine.0.lock().last_changed;
         let disk = match self.rng.u8(..4) {
@@ -40,10 +46,6 @@ impl Run {
         };
         let most = self.tolerates.min(self.slots / 2);
         if self.harmed.len() < most && !self.harmed.contains_key(&disk) {
-            let harms = [
-                Wiped, Wiped, Away, Away, Away, Rotten, Failing, Failing, Failing, Filled, Slow,
-                Hung,
-            ];
             let harm = harms[self.rng.usize(..harms.len())];
             self.inflict(disk, harm);
         }

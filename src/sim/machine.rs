@@ -249,15 +249,17 @@ pub fn path_of(disk: usize) -> PathBuf {
 }
 
 pub fn disk_at(path: &Path) -> usize {
-    path.to_str().unwrap()[1..].parse().unwrap()
+    drive_at(path).expect("it is a drive's path")
+}
+
+/// A fixture's labels have other paths too.
+fn drive_at(path: &Path) -> Option<usize> {
+    path.to_str()?[1..].parse().ok()
 }
 
 impl Machine for Simulated {
     fn open(&self, path: &Path, how: Open) -> io::Result<Arc<dyn Store>> {
-        if path == Path::new("/") {
-            return Err(Errno::ACCESS.into());
-        }
-        let (mut world, disk) = (self.0.lock(), disk_at(path));
+        let (mut world, disk) = (self.0.lock(), drive_at(path).ok_or(Errno::NOENT)?);
         world.answer(disk)?;
         if world.disks[disk].away {
             assert!(
@@ -274,7 +276,7 @@ impl Machine for Simulated {
     }
 
     fn mounting(&self, path: &Path) -> io::Result<Mounting> {
-        let away = self.0.lock().disks[disk_at(path)].away;
+        let away = drive_at(path).is_none_or(|disk| self.0.lock().disks[disk].away);
         let root = Path::new("/");
         Ok(Mounting::new(if away { root } else { path }, root))
     }

@@ -34,6 +34,7 @@ pub mod fuzz;
 mod harm;
 mod life;
 mod machine;
+mod margins;
 mod model;
 mod recovery;
 mod setup;

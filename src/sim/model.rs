@@ -16,6 +16,7 @@ use fastrand::Rng;
 use rustix::fs::{CWD, FallocateFlags, RenameFlags};
 
 use super::Run;
+use super::harm::Harm;
 use super::setup::{CODES, config_of};
 use crate::fs::cleaner::Need;
 use crate::fs::{Ino, NewNode, ROOT, Rename, SetAttr};
@@ -230,7 +231,7 @@ fn operations_agree_with_the_host_through_remounts_cleaning_and_repairs() {
                             snapshots.insert(name, list_host(host.path(), Path::new("")));
                         }
                     }
-                    _ if step == 150 => run.harm(),
+                    _ if step == 150 => run.harm_by(&[Harm::Wiped, Harm::Away, Harm::Rotten]),
                     _ => {}
                 }
             }

@@ -302,7 +302,11 @@ fn a_read_mends_the_bad_blocks_that_it_meets() {
             .as_u64()
             .unwrap()
     };
-    eventually("mending", || errors(&pool) > 0);
+    // Which copy is read depends on the disks' queues.
+    eventually("mending", || {
+        pool.sh("dd if=mnt/big bs=1M iflag=direct | cmp - big");
+        errors(&pool) > 0
+    });
     pool.unmount();
     let mended = errors(&pool);
     assert_eq!(pool.report("scrub").1["errors_found"], 1000 - mended);

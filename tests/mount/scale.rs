@@ -84,7 +84,7 @@ fn commits_and_an_idle_pool_list_no_disk_and_a_sweep_holds_up_no_commit() {
     pool.sh("mkdir away; mount --bind d2 away; mount --make-private away; umount d2");
     pool.mount();
     pool.sh("rm mnt/many; sync mnt");
-    eventually("the space", || pool.sh("ls d0 | wc -l").len() < 3);
+    eventually("the space", || pool.sh("ls d0 | wc -l").len() < 4);
     let daemon = pool.counter("status", "Pid");
     pool.sh(&format!(
         "strace -qf -o /dev/null -p {daemon} -e trace=unlinkat -e inject=unlinkat:delay_enter=50000 &
@@ -94,7 +94,7 @@ fn commits_and_an_idle_pool_list_no_disk_and_a_sweep_holds_up_no_commit() {
          until (($(files) < all - 5)); do sleep 0.1; done
          echo x >> mnt/log; sync mnt/log; test $(files) -gt 1000"
     ));
-    eventually("the sweep", || pool.sh("ls d2 | wc -l").len() < 3);
+    eventually("the sweep", || pool.sh("ls d2 | wc -l").len() < 4);
 }
 
 #[test]

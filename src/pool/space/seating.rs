@@ -7,9 +7,6 @@ use crate::format::DiskId;
 use crate::pool::members::Member;
 use crate::pool::segments::{Kind, Layout};
 
-/// What a seat keeps free for labels.
-const LABEL_ROOM_BYTES: u64 = 256 << 10;
-
 /// Where a new segment goes.
 pub struct Seating {
     pub disks: Vec<DiskId>,
@@ -39,13 +36,16 @@ impl Space {
         let is_ailing =
             |key| (self.members).is(DiskId(key), |m| m.disk.stays_slow(now) || m.is_distrusted());
         let sound = (drives.iter())
-            .filter(|d| d.online && d.free > LABEL_ROOM_BYTES && takes_writes(d.key))
+            .filter(|d| d.online && d.free > 0 && takes_writes(d.key))
             .filter(|d| !is_ailing(d.key));
         let spare_the_ailing =
             sound.count() >= layout.slot_count() && !self.context.settings().is_zoned();
         for drive in &mut drives {
             let taken = promised.get(&DiskId(drive.key)).copied().unwrap_or(0);
-            drive.free = drive.free.saturating_sub(taken + LABEL_ROOM_BYTES);
+            // A disk that has room for a few rows is still a better seat than one that is absent.
+            let least = 2 * u64::from(MIN_ROWS) * layout.share_row_bytes();
+            let has_some = (self.members).is(DiskId(drive.key), |m| m.space().free_bytes >= least);
+            drive.free = drive.free.saturating_sub(taken).max(has_some.into());
             drive.online &= takes_writes(drive.key) && !(spare_the_ailing && is_ailing(drive.key));
         }
         let share = u64::from(rows) * layout.share_row_bytes();

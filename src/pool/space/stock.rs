@@ -16,6 +16,10 @@ use crate::pool::settings::Settings;
 /// Files that each disk must be able to create: a label, a journal, a marker, open segments.
 const SPARE_FILES: u64 = 6;
 
+/// What each disk of a spread pool keeps free, for labels and for a commit that ends a journal
+/// segment. In other pools, every disk has its part of the journal's reserve.
+const SLACK_BYTES: u64 = 256 << 10;
+
 /// A disk that segments sit on, or would.
 #[derive(Clone)]
 pub struct Candidate {
@@ -116,7 +120,7 @@ impl Space {
                     true => freed,
                     false => space.free_bytes.saturating_add(freed),
                 };
-                bytes / sharing
+                (bytes / sharing).saturating_sub(spread.map_or(0, |_| SLACK_BYTES))
             };
             let drive = |(disk, &zone): (&Candidate, _)| Drive {
                 key: disk.id.0,
