@@ -69,9 +69,18 @@ impl Devices {
         moved
     }
 
-    /// Why the empty directory at a path is too small to take over from a disk, if it is.
-    /// Otherwise, its free bytes.
+    /// The free bytes of the empty directory at a path, or why it cannot take over from a disk.
     fn room_for(&self, path: &Watched, disk: DiskId) -> std::result::Result<u64, String> {
+        let (manifest, settings) = (self.members.manifest(), self.context.settings());
+        let zone = (manifest.disk(disk)).and_then(|disk| settings.zone_of(disk.place.path()));
+        let has_groups = self.members.data_layout().code.local_groups().len() > 1;
+        if let Some(zone) = zone.filter(|_| manifest.is_spread() && has_groups)
+            && settings.zone_of(path.path()) != Some(zone)
+        {
+            return Err(format!(
+                "it is not in the zone {zone:?}, where the disk's local groups must stay"
+            ));
+        }
         let space = space_at(&self.context.machine, &path.site).map_err(|e| e.to_string())?;
         let needed = self.segments.seated_on(disk).bytes + self.space.floor_bytes();
         match space.free_bytes >= needed {
@@ -221,19 +230,13 @@ impl Devices {
             settings.zone_of(watched[from].path()),
             self.space.stock().capacity(),
         );
-        let keeps_groups = manifest.is_spread()
-            && settings.is_zoned()
-            && self.members.data_layout().code.local_groups().len() > 1;
         let mut fitting = Vec::new();
         for (at, path) in watched.iter_mut().enumerate() {
             if ids[at].is_some() || path.state(&manifest, None).0 != DiskState::Spare {
                 continue;
             }
             let elsewhere = settings.zone_of(path.path()) != zone;
-            let room = match elsewhere && keeps_groups {
-                true => Err("it is not in the zone of the disk that is lost".into()),
-                false => self.room_for(path, disk),
-            };
+            let room = self.room_for(path, disk);
             if let (Err(why), None) = (&room, &path.unfit) {
                 log::warn!("the spare {:?} is passed over: {why}", path.path());
             }
