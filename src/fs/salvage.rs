@@ -11,8 +11,8 @@ use crate::report::{JournalDamage, SavedState};
 
 impl Fs {
     /// As [`Fs::open_disks`], but a journal that has lost commits does not make it fail. It then
-    /// gives the state that is `wanted`, or the pieced one if no earlier state is whole, and says
-    /// which.
+    /// gives the state that is `wanted`, or the pieced one if no earlier state is whole and has
+    /// a file, and says which.
     pub fn open_damaged(
         disks: &[PathBuf],
         wanted: SavedState,
@@ -43,7 +43,7 @@ impl Fs {
         // A tree that needs mending is from the midst of a checkpoint, and never was the pool's.
         let mended = fs.state.write().tree.salvage();
         match state {
-            SavedState::Earlier if mended || !has_root => {
+            SavedState::Earlier if mended || fs.stats().files <= 1 => {
                 drop(fs);
                 Fs::open_damaged_on(machine, disks, SavedState::Pieced)
             }

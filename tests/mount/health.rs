@@ -55,6 +55,18 @@ fn every_lost_file_is_named_and_stays_named_until_it_is_deleted() {
 }
 
 #[test]
+fn extract_pieces_files_together_unasked_if_no_earlier_state_has_any() {
+    let mut pool = Pool::mounted("code = 'complete:3'\ntolerate = 1\n", 3);
+    pool.sh("touch mnt/{1..900}");
+    pool.unmount();
+    pool.sh(
+        "rm -r d2; for d in d0 d1; do fallocate -p -l 4096 $(ls $d/*00000001.seg | tail -1); done",
+    );
+    pool.refuses("frfs extract --to out --json d0 d1", 4, "pieced");
+    pool.sh("test $(ls out | wc -l) -gt 600");
+}
+
+#[test]
 fn extract_saves_what_a_damaged_journal_still_describes() {
     let mut pool = Pool::mounted("code = 'complete:3'\ntolerate = 1\n", 3);
     pool.random_file("big", 2);
