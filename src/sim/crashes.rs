@@ -6,8 +6,9 @@ use super::harm::Harm;
 use super::machine::path_of;
 use super::setup::{COMPLETE_3, COMPLETE_4, PETERSEN, config_of};
 use super::{Model, Run};
+use crate::format::names;
 use crate::fs::{DiskChange, NewNode, ROOT, Rename};
-use crate::report::Task;
+use crate::report::{DiskState, Task};
 use crate::{Access, Fs};
 
 #[test]
@@ -40,11 +41,19 @@ fn a_crash_at_each_change_of_a_replacement_leaves_the_old_file_or_the_new() {
 
 #[test]
 fn a_crash_at_each_change_of_a_repair_leaves_no_unnoticed_hole() {
-    for (round, changes) in (0..5).flat_map(|round| (0..120).map(move |changes| (round, changes))) {
-        let mut run = Run::new(120 * round + changes, config_of(COMPLETE_4, 0));
+    for (round, changes) in (0..8).flat_map(|round| (0..200).map(move |changes| (round, changes))) {
+        let mut run = Run::new(200 * round + changes, config_of(COMPLETE_4, 0));
+        // The manifest distrusts all of a blank disk. One that was away needs markers.
+        let is_blank = round % 2 == 0;
+        if !is_blank {
+            run.inflict(0, Harm::Away);
+        }
         let fs = run.open(Access::ReadWrite);
         run.write_files(&fs, 6);
-        run.inflict(0, Harm::Wiped);
+        match is_blank {
+            true => run.inflict(0, Harm::Wiped),
+            false => run.machine.0.lock().disks[0].recover(),
+        }
         run.die_after(changes);
         let _ = fs.repair(false);
         run.crash(fs);
@@ -54,11 +63,30 @@ fn a_crash_at_each_change_of_a_repair_leaves_no_unnoticed_hole() {
     }
 }
 
-/// Crashes at each change of an operation on a spread pool of five disks. Any two disks, or one
-/// besides the `dead` one, may then be lost, and the operation can be finished.
-fn move_shares(dead: Option<usize>, operation: impl Fn(&Run, &Fs)) {
+#[test]
+fn a_disk_that_lost_its_label_is_verified_whenever_a_crash_comes() {
+    for changes in 0..120 {
+        let mut run = Run::new(changes, config_of(COMPLETE_4, 0));
+        let fs = run.open(Access::ReadWrite);
+        run.write_files(&fs, 6);
+        run.crash(fs);
+        run.inflict(0, Harm::Rotten);
+        run.machine.0.lock().file(0, names::LABEL).unwrap().fill(0);
+        let fs = run.open(Access::ReadWrite);
+        run.die_after(changes);
+        let _ = fs.repair(false);
+        run.crash(fs);
+        let fs = run.open(Access::ReadWrite);
+        fs.repair(false).unwrap();
+        assert_eq!(fs.scrub().unwrap().errors_found, 0, "{changes}");
+    }
+}
+
+/// Crashes at each change of an operation on a pool of four disks and `extra` more. Any two disks,
+/// or one besides the `dead` one, may then be lost, and the operation can be finished.
+fn move_shares(extra: usize, dead: Option<usize>, operation: impl Fn(&Run, &Fs)) {
     for changes in 0.. {
-        let mut run = Run::new(changes, config_of(COMPLETE_4, 1));
+        let mut run = Run::new(changes, config_of(COMPLETE_4, extra));
         run.machine.0.lock().lingers = changes % 2 == 1;
         let fs = run.open(Access::ReadWrite);
         (0..3).for_each(|_| run.write_files(&fs, 3));
@@ -72,7 +100,7 @@ fn move_shares(dead: Option<usize>, operation: impl Fn(&Run, &Fs)) {
         }
         let finished = run.is_alive();
         run.crash(fs);
-        (0..4).for_each(|_| run.check_with_the_most_losses());
+        (0..12).for_each(|_| run.check_with_the_most_losses());
         run.end();
         if finished {
             return assert!(changes > 50);
@@ -87,13 +115,13 @@ fn move_all(fs: &Fs) {
 
 #[test]
 fn a_crash_at_each_change_of_a_rebuild_into_free_space_keeps_the_margin() {
-    move_shares(Some(2), |_, _| ());
+    move_shares(1, Some(2), |_, _| ());
 }
 
 #[test]
 fn a_crash_at_each_change_of_a_removal_keeps_the_margin() {
     for dead in [None, Some(1)] {
-        move_shares(dead, |run, fs| {
+        move_shares(1, dead, |run, fs| {
             let _ = fs.begin_disk_change(&DiskChange::Remove(path_of(1)), &run.config);
         });
     }
@@ -101,14 +129,45 @@ fn a_crash_at_each_change_of_a_removal_keeps_the_margin() {
 
 #[test]
 fn a_crash_at_each_change_of_an_addition_keeps_the_margin() {
-    move_shares(Some(0), |run, fs| {
+    move_shares(1, Some(0), |run, fs| {
         let _ = fs.begin_disk_change(&DiskChange::Add(vec![path_of(5)]), &run.config);
     });
 }
 
 #[test]
 fn a_crash_at_each_change_of_a_disks_replacement_keeps_the_margin() {
-    move_shares(None, |_, fs| drop(fs.replace(&path_of(3), &path_of(5))));
+    for extra in [0, 1] {
+        move_shares(extra, None, |_, fs| {
+            drop(fs.replace(&path_of(3), &path_of(5)))
+        });
+    }
+}
+
+#[test]
+fn a_crash_at_each_change_of_a_reshape_that_keeps_the_code_keeps_the_margin() {
+    move_shares(0, None, |run, fs| {
+        let mut config = run.config.clone();
+        config.disks[3] = path_of(5);
+        let _ = fs.begin_reshape(&config);
+    });
+}
+
+#[test]
+fn a_crash_never_leaves_a_label_of_a_disk_that_the_pool_does_not_know() {
+    for changes in 0..80 {
+        let mut run = Run::new(changes, config_of(COMPLETE_4, 1));
+        let fs = run.open(Access::ReadWrite);
+        run.die_after(changes);
+        let _ = fs.begin_disk_change(&DiskChange::Add(vec![path_of(5)]), &run.config);
+        run.crash(fs);
+        run.config.disks.push(path_of(5));
+        let status = run.open(Access::ReadOnly).status();
+        let mut paths = status.disks.iter().chain(&status.spares);
+        assert!(
+            paths.all(|disk| disk.state != DiskState::Foreign),
+            "{status:#?}"
+        );
+    }
 }
 
 #[test]
