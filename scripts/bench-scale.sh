@@ -1,9 +1,10 @@
 #!/usr/bin/env bash
 # Measures what could grow faster than the job. Run as root; needs fio, jq and btrfs-progs.
 # usage: bench-scale.sh [SCRATCH_PARENT]     FRFS names the binary, and PARTS some of these:
-#   size   ten million files in over 200,000 segments, beside a tenth of that
-#   files  making and finding a million files, beside a hundred thousand
-#   full   random overwrites of a nearly full pool, beside btrfs raid1c3
+#   size     ten million files in over 200,000 segments, beside a tenth of that
+#   files    making and finding a million files, beside a hundred thousand
+#   writers  1,000 files written in turn, beside 8
+#   full     random overwrites of a nearly full pool, beside btrfs raid1c3
 # shellcheck source=scripts/bench-common.sh
 source "$(dirname "$0")/bench-common.sh"
 export FRFS_LOG=frfs=debug
@@ -109,6 +110,20 @@ measure_size() {
     rm -rf lost
 }
 
+# One process appends to $1 files in turn, 500 MiB in all.
+measure_writers() {
+    local block
+    for block in 16k 256k; do
+        new_pool
+        record "writes of $block, MiB/s" "$1 writers" "$(
+            timeout 900 fio --name=writers --directory=mnt --rw=write --bs=$block --size=500m --nrfiles="$1" \
+                --fallocate=none --create_on_open=1 --end_fsync=1 --output-format=json | jq '.jobs[0].write.bw / 1024'
+        )"
+        record "writes of $block, peak memory, MiB" "$1 writers" "$(counter status VmHWM) / 1024"
+        tear_down
+    done
+}
+
 # The file of 1 GiB fills about 80% of frfs.
 measure_full() {
     local system=$1 written
@@ -133,6 +148,8 @@ measure_full() {
         record "overwrite pass $pass, device bytes per byte" "$system" "($(device_bytes written) - $written) / 1073741824"
     done
     record "read after, MiB/s" "$system" "$(rate read)"
+    sleep 30
+    record "read after 30 s of rest, MiB/s" "$system" "$(rate read)"
     if [ "$system" = frfs ]; then
         record "peak memory, MiB" frfs "$(counter status VmHWM) / 1024"
         unmount_pool
@@ -143,10 +160,12 @@ measure_full() {
     tear_down
 }
 
-for part in ${PARTS:-size files full}; do
+for part in ${PARTS:-size files writers full}; do
     : >results
     if [ "$part" = size ]; then
         for count in 10000000 1000000; do measure_size $count; done
+    elif [ "$part" = writers ]; then
+        for _ in 1 2 3; do for count in 1000 8; do measure_writers $count; done; done
     elif [ "$part" = files ]; then
         for count in 1000000 100000; do measure_files $count 1000 "1,000 to a directory"; done
         for count in 1000000 100000; do measure_files $count $count "one directory"; done

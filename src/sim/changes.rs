@@ -39,6 +39,20 @@ impl Run {
         }
     }
 
+    /// A path that only an earlier config lists is a spare to a pool that is opened by that config.
+    /// If it has taken over, the owner lists it in the present config too.
+    pub(super) fn list_heirs(&mut self, fs: &Fs) {
+        let status = fs.pool.status();
+        let active = status.disks.iter().filter(|disk| !disk.leaving);
+        for path in active.map(|disk| PathBuf::from(&disk.path)) {
+            let spares = &mut self.config.settings.spares;
+            let is_listed = self.config.disks.contains(&path) || spares.contains(&path);
+            if !is_listed && !self.is_unsure {
+                spares.push(path);
+            }
+        }
+    }
+
     /// An empty drive that the pool does not use.
     fn new_drive(&mut self) -> Option<PathBuf> {
         let unused: Vec<_> = (0..DRIVES).filter(|d| !self.used.contains(d)).collect();

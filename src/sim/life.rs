@@ -45,6 +45,7 @@ impl Run {
                     assert!(lacks_room || self.may_lack_majority(), "{error:?}");
                 }
             }
+            self.list_heirs(&fs);
             if self.rng.u8(..4) == 0 && fs.close().is_ok() {
                 trace!("closed");
                 self.trees.drain(..self.trees.len() - 1);
