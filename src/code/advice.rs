@@ -183,7 +183,8 @@ fn group_specs(disks: usize, pool_disks: usize) -> Vec<String> {
     specs.extend(degrees.map(|degree| format!("regular:{disks},{degree}")));
     for order in 2..=MAX_ORDER {
         specs.extend((order * order + order + 1 == disks).then(|| format!("projective:{order}")));
-        let dimension = (2..=MAX_DIMENSION).find(|&dimension| order.pow(dimension) == disks);
+        let dimension =
+            (2..=MAX_DIMENSION).find(|&dimension| order.checked_pow(dimension) == Some(disks));
         specs.extend(dimension.map(|dimension| format!("affine:{order},{dimension}")));
         specs.extend((order > 3 && 3 * order == disks).then(|| format!("affine:{order},2,3")));
     }

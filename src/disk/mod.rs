@@ -50,6 +50,7 @@ pub enum Lock {
 /// How [`Store::read_quickly`] ended.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Quick {
+    #[cfg_attr(not(target_pointer_width = "64"), expect(dead_code))]
     Read,
     /// The bytes cannot be had at once.
     Unavailable,
