@@ -48,6 +48,33 @@ impl Fs {
         Ok(result)
     }
 
+    /// As [`Fs::modify`], for an operation that helps to empty a full pool, but may add more records
+    /// than it frees bytes. Such operations may use half of the cleaner's reserve, and no more.
+    pub(super) fn modify_on_credit<T>(
+        &self,
+        change: impl FnOnce(&mut State) -> io::Result<T>,
+    ) -> io::Result<T> {
+        let fits = |budget: &Budget| budget.cleaner_room_bytes() >= budget.segment_bytes();
+        while self.pool.is_writable() && !fits(&self.budget()) {
+            if !self.win_back_space(fits).map_err(errno)? {
+                return Err(self.no_space());
+            }
+        }
+        self.modify(0, change)
+    }
+
+    /// As [`Fs::modify`], for an operation that adds nothing unless snapshots keep what it replaces.
+    pub(super) fn modify_to_delete<T>(
+        &self,
+        change: impl FnOnce(&mut State) -> io::Result<T>,
+    ) -> io::Result<T> {
+        let has_snapshots = self.state.read().tree.snapshots().count() > 0;
+        match has_snapshots {
+            true => self.modify_on_credit(change),
+            false => self.modify(0, change),
+        }
+    }
+
     /// Waits until an operation of `bytes` fits, and returns the lock under which it does.
     fn admit(
         &self,
@@ -70,7 +97,7 @@ impl Fs {
                 if exhausted {
                     return Err(self.no_space());
                 }
-                exhausted = !self.win_back_space(bytes, prepaid)?;
+                exhausted = !self.win_back_space(|budget| budget.fits(bytes, prepaid))?;
             } else if bytes > 0 && !relieved && budget.buffered_bytes() > MAX_BUFFERED_BYTES {
                 drop(state);
                 self.pool.flush()?;
@@ -107,19 +134,23 @@ impl Fs {
     }
 
     /// Frees what has died, cleaning if that is not enough. Returns whether more could be done.
-    fn win_back_space(&self, bytes: u64, prepaid: u64) -> io::Result<bool> {
+    fn win_back_space(&self, fits: impl Fn(&Budget) -> bool) -> io::Result<bool> {
         while self.prune_past() {}
         self.committer.commit(Occasion::Always)?;
         self.pool.remove_obsolete();
         self.pool.measure_space();
-        let fits = |budget: &Budget| budget.fits(bytes, prepaid);
         Ok(fits(&self.budget()) || self.cleaner.make_room(fits)?)
     }
 
-    /// Drops a slice of what only deleted snapshots had. Returns whether there was any.
+    /// Drops a slice of what only deleted snapshots and files had. Returns whether there was any.
     pub(crate) fn prune_past(&self) -> bool {
         if !self.state.read().tree.has_unpruned() {
             return false;
+        }
+        let _alone = self.pruning.lock();
+        if self.budget().has_too_many_records() {
+            // A deletion goes ahead regardless.
+            let _ = self.committer.commit(Occasion::Always);
         }
         let mut state = self.state.write();
         let pruned = state.tree.prune();

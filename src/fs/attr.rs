@@ -7,6 +7,7 @@ use libc::{S_IFDIR, S_IFMT, S_ISGID, S_ISUID, S_IXGRP};
 
 use super::checks::{end_of, file};
 use super::flags::{changeable, extensible};
+use super::state::State;
 use super::{Flags, Fs, Ino, Time, acl, node, xattr};
 use crate::tree::Node;
 
@@ -119,9 +120,21 @@ impl Fs {
 
     /// Changes attributes, and returns them all.
     pub fn set_attr(&self, ino: Ino, change: SetAttr) -> io::Result<Stat> {
-        // Truncating is a way to delete, so it works in a full pool.
-        let charge = change.size.map_or_else(|| self.charge_for(&[ino]), |_| 0);
-        self.modify(charge, |state| {
+        let last_step = |size| (self.placed(ino).tree.last_step(ino)).filter(|&at| at > size);
+        while let Some(size) = change.size.and_then(last_step) {
+            let (size, clear_setid) = (Some(size), change.clear_setid);
+            let step = SetAttr {
+                size,
+                clear_setid,
+                ..SetAttr::default()
+            };
+            self.set_attr_at_once(ino, step)?;
+        }
+        self.set_attr_at_once(ino, change)
+    }
+
+    fn set_attr_at_once(&self, ino: Ino, change: SetAttr) -> io::Result<Stat> {
+        let set = |state: &mut State| {
             if change.size.is_some() {
                 state.place_gathered(&self.pool, ino);
             }
@@ -156,6 +169,10 @@ impl Fs {
             attr.ctime = now;
             tree.touch(ino, |old| *old = attr);
             Ok(Stat::of(node(tree, ino)?))
-        })
+        };
+        match change.size {
+            Some(_) => self.modify_to_delete(set),
+            None => self.modify(self.charge_for(&[ino]), set),
+        }
     }
 }

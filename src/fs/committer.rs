@@ -19,6 +19,12 @@ use crate::tree::Cursor;
 /// checkpoint always keeps ahead of the journal's growth.
 const SLICE_BYTES: u64 = 1 << 20;
 
+/// A commit takes a whole row of the journal, however little it has to say. A pool at rest drops
+/// such rows once they are this part of the journal, unless the checkpoint would hold up an unmount.
+const PADDED_PART: u64 = 16;
+const LEAST_PADDED_BYTES: u64 = 1 << 20;
+const QUICK_CHECKPOINT_BYTES: u64 = 512 << 20;
+
 /// When a call makes a commit.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Occasion {
@@ -40,6 +46,8 @@ struct Progress {
     /// The count of changes that are durable.
     durable: u64,
     checkpoint: Option<Checkpoint>,
+    /// The commits of a single row, since the mount or the start of the last checkpoint.
+    padded_rows: u64,
 }
 
 enum Checkpoint {
@@ -95,11 +103,14 @@ impl Committer {
         Ok(())
     }
 
-    /// Makes a checkpoint if that would at least halve the journal.
+    /// Makes a checkpoint if that would at least halve the journal, or drop much padding.
     pub fn compact_journal(&self) -> io::Result<()> {
-        let needed = self.budget().checkpoint_bytes();
+        let (needed, bytes) = (self.budget().checkpoint_bytes(), self.pool.journal_bytes());
         let slack = (256 << 10).max(6 * self.pool.row_bytes());
-        if self.pool.journal_bytes() > 2 * needed + slack || self.pool.journal_is_ragged() {
+        let padded_bytes = self.progress.lock().padded_rows * self.pool.row_bytes();
+        let is_padded = padded_bytes > LEAST_PADDED_BYTES.max(bytes / PADDED_PART)
+            && needed <= QUICK_CHECKPOINT_BYTES;
+        if bytes > 2 * needed + slack || is_padded || self.pool.journal_is_ragged() {
             self.checkpoint()?;
         }
         Ok(())
@@ -132,7 +143,10 @@ impl Committer {
         state.note_commit(&self.pool);
         let changes = state.changes;
         drop(state);
+        let before = self.pool.journal_bytes();
         self.pool.commit()?;
+        let grown = self.pool.journal_bytes().saturating_sub(before);
+        progress.padded_rows += u64::from((1..=self.pool.row_bytes()).contains(&grown));
         assert!(progress.durable <= changes, "the count of changes fell");
         progress.durable = changes;
         if let Some(Checkpoint::Ending) = progress.checkpoint {
@@ -151,6 +165,7 @@ impl Committer {
         if progress.checkpoint.is_none() {
             self.pool.begin_checkpoint()?;
             progress.checkpoint = Some(Checkpoint::At(Cursor::default()));
+            progress.padded_rows = 0;
         }
         Ok(())
     }

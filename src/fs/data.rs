@@ -8,6 +8,7 @@ use rustix::io::Errno;
 use super::checks::{end_of, file};
 use super::flags::{changeable, extensible};
 use super::space::METADATA_BYTES;
+use super::state::State;
 use super::{Fs, Ino, Time, ensure, errno, node, xattr};
 use crate::pool::Source;
 use crate::tree::{Extent, Node, Tree, reservation_cost};
@@ -135,18 +136,18 @@ impl Fs {
             }?;
             file(tree, ino).map(drop)
         };
-        let charge = {
+        check(&self.state.read().tree)?;
+        let charge_of = |range: Range<u64>| {
             let tree = &self.placed(ino).tree;
-            check(tree)?;
-            let holes = || {
-                tree.holes(ino, offset..end)
-                    .iter()
-                    .map(|h| h.end - h.start)
-                    .sum()
+            let holes = match zeroes {
+                true => vec![range.clone()],
+                false => tree.holes(ino, range.clone()),
             };
-            let wanted = if zeroes { len } else { holes() };
-            reservation_cost(u64::from(reserves) * (wanted - tree.reserved_in(ino, offset..end)))
+            let wanted: u64 = holes.iter().map(|hole| hole.end - hole.start).sum();
+            reservation_cost(wanted - tree.reserved_in(ino, range))
         };
+        let charges = reserves.then(|| self.steps(ino, offset..end).map(charge_of));
+        let charge = (charges.into_iter().flatten()).fold(0, u64::saturating_add);
         // No amount of cleaning would make more room than this.
         if charge > self.stats().free_bytes && self.pool.is_writable() {
             while self.prune_past() {}
@@ -155,17 +156,33 @@ impl Fs {
                 return Err(self.no_space());
             }
         }
-        self.modify(charge, |state| {
-            check(&state.tree)?;
-            state.place_gathered(&self.pool, ino);
-            if zeroes {
-                state.tree.punch(ino, offset..end);
+        self.steps(ino, offset..end).try_for_each(|step| {
+            let change = |state: &mut State| {
+                check(&state.tree)?;
+                state.place_gathered(&self.pool, ino);
+                if zeroes {
+                    state.tree.punch(ino, step.clone());
+                }
+                if reserves {
+                    state.tree.reserve(ino, step.clone());
+                }
+                modified(&mut state.tree, ino, if keep_size { 0 } else { step.end });
+                Ok(())
+            };
+            match reserves.then(|| charge_of(step.clone())) {
+                None => self.modify_on_credit(change),
+                Some(0) => self.modify_to_delete(change),
+                Some(charge) => self.modify(charge + METADATA_BYTES, change),
             }
-            if reserves {
-                state.tree.reserve(ino, offset..end);
-            }
-            modified(&mut state.tree, ino, if keep_size { 0 } else { end });
-            Ok(())
+        })
+    }
+
+    /// Cuts a range of a file into parts that can each be changed in one step.
+    fn steps(&self, ino: Ino, mut rest: Range<u64>) -> impl Iterator<Item = Range<u64>> {
+        std::iter::from_fn(move || {
+            let step = self.placed(ino).tree.first_step(ino, rest.clone());
+            rest.start = step.end;
+            Some(step).filter(|step| !step.is_empty())
         })
     }
 
@@ -210,22 +227,21 @@ impl Fs {
             let data = self.read(from, from_offset, len.min(MAX_COPY_BYTES) as usize)?;
             return self.write(to, to_offset, &data).map(|()| data.len() as u64);
         }
-        end_of(to_offset, len)?;
-        self.modify(
-            METADATA_BYTES + extents as u64 * CLONED_EXTENT_BYTES,
-            |state| {
-                state.place_gathered(&self.pool, from);
-                state.place_gathered(&self.pool, to);
-                let tree = &mut state.tree;
-                check_writable(tree, to, to_offset)?;
-                let range = clipped(file(tree, from)?, from_offset, len);
-                if range.is_empty() {
-                    return Ok(0);
-                }
-                let shared = tree.share((from, range), (to, to_offset), MAX_CLONE_EXTENTS);
-                modified(tree, to, to_offset + shared);
-                Ok(shared)
-            },
-        )
+        let end = end_of(to_offset, len)?;
+        let charge = METADATA_BYTES + extents as u64 * CLONED_EXTENT_BYTES;
+        let prepaid = |tree: &Tree| tree.reserved_in(to, to_offset..end).min(charge);
+        self.modify_reserved(charge, prepaid, |state| {
+            state.place_gathered(&self.pool, from);
+            state.place_gathered(&self.pool, to);
+            let tree = &mut state.tree;
+            check_writable(tree, to, to_offset)?;
+            let range = clipped(file(tree, from)?, from_offset, len);
+            if range.is_empty() {
+                return Ok(0);
+            }
+            let shared = tree.share((from, range), (to, to_offset), MAX_CLONE_EXTENTS);
+            modified(tree, to, to_offset + shared);
+            Ok(shared)
+        })
     }
 }

@@ -34,7 +34,7 @@ impl Fs {
     /// Sets the flags of `chattr(1)`. As with permissions, the right to do so is not checked here.
     pub fn set_flags(&self, ino: Ino, flags: Flags) -> io::Result<()> {
         // The flags may be what keeps a full pool from deleting.
-        self.modify(0, |state| {
+        self.modify_to_delete(|state| {
             live(&state.tree, ino)?;
             let change =
                 |attr: &mut crate::tree::Attr| (attr.flags, attr.ctime) = (flags, Time::now());
@@ -43,8 +43,8 @@ impl Fs {
         })
     }
 
-    /// As [`Fs::set_flags`], for the inode's owner. Only root may lock or unlock an inode.
-    pub(crate) fn set_flags_as(
+    /// Fails unless the caller owns the inode. Only root may lock or unlock an inode.
+    pub(crate) fn check_may_set_flags(
         &self,
         caller: &impl Caller,
         ino: Ino,
@@ -56,8 +56,7 @@ impl Fs {
         ensure(
             caller.acts_for(if locks { 0 } else { stat.uid }),
             Errno::PERM,
-        )?;
-        self.set_flags(ino, flags)
+        )
     }
 
     /// Fails if a file may not be opened with these flags of `open(2)`, whatever its permissions.

@@ -118,18 +118,19 @@ impl<'a> Paths<'a> {
             (self.found).extend(dir.map(|dir| [&dir, &b"/"[..], name].concat()));
         }
     }
+}
 
-    fn add(&mut self, tree: &Tree, ino: Ino, lifetimes: &BTreeSet<Lifetime>) {
-        if lifetimes.iter().any(|lifetime| lifetime.is_live()) {
-            self.add_in(tree, SnapshotId::NONE, ino);
-        }
-        let most = MAX_SNAPSHOT_PATHS.saturating_sub(self.found.len()).max(1);
-        let during = |&lifetime| tree.snapshots().during(lifetime).rev().take(most);
-        let snapshots: BTreeSet<_> = lifetimes.iter().flat_map(during).collect();
-        for snapshot in snapshots.into_iter().rev().take(most) {
-            self.add_in(tree, snapshot, ino);
-        }
+/// The snapshots that have an item with any of these lifetimes, newest first.
+fn snapshots_during(tree: &Tree, lifetimes: &BTreeSet<Lifetime>) -> Vec<SnapshotId> {
+    let mut found: Vec<SnapshotId> = Vec::new();
+    // They come in the order of their ends, so each can only add snapshots before those found.
+    for &lifetime in lifetimes.iter().rev() {
+        let (last, snapshots) = (found.last().copied(), tree.snapshots().during(lifetime));
+        let start = found.len();
+        found.extend(snapshots.take_while(|&id| last.is_none_or(|last| id < last)));
+        found[start..].reverse();
     }
+    found
 }
 
 impl Fs {
@@ -224,7 +225,16 @@ impl Fs {
                 unknown: BTreeSet::new(),
             };
             for (&ino, lifetimes) in damaged {
-                paths.add(&self.state.read().tree, ino, lifetimes);
+                if lifetimes.iter().any(|lifetime| lifetime.is_live()) {
+                    paths.add_in(&self.state.read().tree, SnapshotId::NONE, ino);
+                }
+                let snapshots = snapshots_during(&self.state.read().tree, lifetimes);
+                for snapshot in snapshots {
+                    paths.add_in(&self.state.read().tree, snapshot, ino);
+                    if paths.found.len() >= MAX_SNAPSHOT_PATHS {
+                        break;
+                    }
+                }
             }
             let Paths { found, unknown, .. } = paths;
             if unknown.is_empty() || passes == NAME_PASSES {

@@ -18,7 +18,7 @@
 //!
 //! `admission`, the file operations and the `workers` call the owners, and no owner calls back.
 //!
-//! Lock order: `moving`, the cleaner's, the committer's, `state`, then the pool's locks that span
+//! Lock order: `moving`, `pruning`, the cleaner's, the committer's, `state`, then the pool's locks that span
 //! no I/O.
 
 mod acl;
@@ -83,6 +83,8 @@ pub struct Fs {
     pub(crate) cleaner: Cleaner,
     /// Held by the one thread that moves data for a reshape.
     moving: Mutex<()>,
+    /// Held for each slice of pruning, so that operations wait behind one slice at most.
+    pruning: Mutex<()>,
     threads: workers::Threads,
     /// Whether the workers run.
     started: AtomicBool,

@@ -133,9 +133,12 @@ fn drop_link(tree: &mut Tree, ino: Ino) {
     free_if_unused(tree, ino);
 }
 
+fn is_unused(tree: &Tree, ino: Ino) -> bool {
+    (tree.get(ino)).is_some_and(|i| i.attr.links == 0 && i.references.load(SeqCst) == 0)
+}
+
 fn free_if_unused(tree: &mut Tree, ino: Ino) -> bool {
-    let unused =
-        (tree.get(ino)).is_some_and(|i| i.attr.links == 0 && i.references.load(SeqCst) == 0);
+    let unused = is_unused(tree, ino);
     if unused {
         tree.remove(ino);
     }
@@ -217,6 +220,8 @@ impl Fs {
                 .find(name)
                 .ok_or(Errno::NOENT)?,
         };
+        // A file handle may name a removed file that is still being freed.
+        ensure(!is_unused(tree, ino), Errno::NOENT)?;
         refer(tree, ino)
     }
 
@@ -259,6 +264,7 @@ impl Fs {
             let tree = &mut state.tree;
             ensure(find(tree, dir, name)?.is_none(), Errno::EXIST)?;
             ensure(!is_directory(tree, ino), Errno::PERM)?;
+            ensure(!is_unused(tree, ino), Errno::NOENT)?;
             // So `cp -l` and `ln` say that the snapshot is another filesystem, as elsewhere.
             ensure(!crate::tree::is_frozen(ino), Errno::XDEV)?;
             ensure(changeable(tree, ino)?.attr.links < MAX_LINKS, Errno::MLINK)?;
@@ -334,6 +340,8 @@ impl Fs {
             let ino =
                 find_removable(tree, dir, name)?.ok_or_else(|| not_an_entry(tree, dir, name))?;
             let other = find_removable(tree, new_dir, new_name)?;
+            let hides_snapshots = other.is_none() && node(tree, new_dir)?.find(new_name).is_some();
+            ensure(!hides_snapshots, Errno::ROFS)?;
             ensure(other.is_none() || how != Rename::NoReplace, Errno::EXIST)?;
             ensure(other.is_some() || how != Rename::Exchange, Errno::NOENT)?;
             if other == Some(ino) {

@@ -110,6 +110,7 @@ impl Fs {
             state,
             committer,
             moving: Mutex::default(),
+            pruning: Mutex::default(),
             threads: Default::default(),
             started: AtomicBool::new(false),
             readers: Default::default(),

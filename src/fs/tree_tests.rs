@@ -5,7 +5,7 @@ use tempfile::TempDir;
 use super::*;
 use crate::Config;
 use crate::code::{Code, Redundancy};
-use crate::tree::Maker;
+use crate::tree::{Maker, STEP_EXTENTS};
 
 const HOUR: i64 = 3600;
 /// Monday, 5 January 2026, at midnight.
@@ -160,4 +160,104 @@ fn a_clone_of_more_extents_than_one_call_takes_is_whole() {
     assert!(fs.read(to, 0, 99_999).unwrap() == fs.read(from, 0, 99_999).unwrap());
     assert_eq!(fs.state.read().tree.live_bytes(), 5000);
     fs.check_tree();
+}
+
+/// A file in which every second byte is an extent, with more of them than two steps take.
+fn shredded(fs: &Fs, name: &str) -> (Ino, Vec<u8>) {
+    let file = make(fs, ROOT, name, libc::S_IFREG);
+    let mut bytes = vec![0; 4 * STEP_EXTENTS + 1];
+    for (at, byte) in bytes.iter_mut().enumerate().step_by(2) {
+        *byte = (at / 2) as u8 | 1;
+        fs.write(file, at as u64, &[*byte]).unwrap();
+    }
+    (file, bytes)
+}
+
+#[test]
+fn a_file_of_many_extents_is_cut_punched_and_reserved_in_steps() {
+    let (_dir, _, fs) = new_pool(Schedule::default());
+    let [cut, punched, reserved, covered] = ["a", "b", "c", "d"].map(|name| shredded(&fs, name));
+    let (bytes, len) = (&cut.1, cut.1.len());
+    let hole = make(&fs, ROOT, "hole", libc::S_IFREG);
+    fs.write(hole, len as u64, b"x").unwrap();
+    fs.create_snapshot(Some("s")).unwrap();
+    let steps = |work: &dyn Fn()| {
+        let before = fs.state.read().changes;
+        work();
+        fs.state.read().changes - before
+    };
+    let change = SetAttr {
+        size: Some(1),
+        ..SetAttr::default()
+    };
+    assert_eq!(steps(&|| _ = fs.set_attr(cut.0, change).unwrap()), 3);
+    assert_eq!(fs.read(cut.0, 0, len).unwrap(), [1]);
+    let punch = libc::FALLOC_FL_PUNCH_HOLE | libc::FALLOC_FL_KEEP_SIZE;
+    assert_eq!(
+        steps(&|| fs.allocate(punched.0, 0, 1 << 40, punch).unwrap()),
+        3
+    );
+    assert!(fs.read(punched.0, 0, len).unwrap() == vec![0; len]);
+    assert_eq!(
+        steps(&|| fs.allocate(reserved.0, 0, 1 << 20, 0).unwrap()),
+        3
+    );
+    let stat = fs.stat(reserved.0).unwrap();
+    assert_eq!((stat.size, stat.allocated_bytes), (1 << 20, 1 << 20));
+    let copied = fs.copy_range(hole, 0, covered.0, 0, u64::MAX).unwrap();
+    assert_eq!(copied, 2 * STEP_EXTENTS as u64);
+    for name in [b"a", b"b", b"c", b"d"] {
+        let old = fs.lookup(fs.snapshot_root("s").unwrap(), name).unwrap().ino;
+        assert!(fs.read(old, 0, len).unwrap() == *bytes);
+    }
+    fs.check_tree();
+}
+
+#[test]
+fn a_removed_file_of_many_extents_is_freed_in_steps_and_across_a_crash() {
+    let (_dir, config, fs) = new_pool(Schedule::default());
+    let (file, bytes) = shredded(&fs, "file");
+    fs.create_snapshot(Some("s")).unwrap();
+    fs.unlink(ROOT, b"file").unwrap();
+    assert!(fs.lookup(file, b".").is_err() && fs.link(file, ROOT, b"back").is_err());
+    assert!(fs.prune_past());
+    assert_eq!(fs.state.read().tree.snapshot_bytes(), STEP_EXTENTS as u64);
+    fs.sync().unwrap();
+    drop(fs);
+    let fs = Fs::open(&config, Access::ReadWrite).unwrap();
+    while fs.prune_past() {}
+    assert_eq!(fs.stats().files, 1);
+    let old = fs.lookup(fs.snapshot_root("s").unwrap(), b"file").unwrap();
+    assert!(fs.read(old.ino, 0, bytes.len()).unwrap() == bytes);
+    fs.delete_snapshot("s").unwrap();
+    assert_eq!(fs.state.read().tree.live_bytes(), 0);
+    fs.check_tree();
+}
+
+#[test]
+fn a_clone_leaves_the_space_that_was_set_aside_for_its_holes() {
+    let (_dir, _, fs) = new_pool(Schedule::default());
+    let [from, to] = ["from", "to"].map(|name| make(&fs, ROOT, name, libc::S_IFREG));
+    fs.write(from, 9999, b"x").unwrap();
+    fs.allocate(to, 0, 10_000, 0).unwrap();
+    fs.write(to, 0, b"old").unwrap();
+    assert_eq!(fs.copy_range(from, 0, to, 0, 10_000).unwrap(), 10_000);
+    assert!(fs.read(to, 0, 10_000).unwrap() == fs.read(from, 0, 10_000).unwrap());
+    assert_eq!(fs.stat(to).unwrap().allocated_bytes, 10_000 - 3);
+}
+
+#[test]
+fn the_rows_of_many_small_commits_leave_the_journal_of_a_large_tree() {
+    let (_dir, _, fs) = new_pool(Schedule::default());
+    let files = (0..20_000).map(|name| make(&fs, ROOT, &name.to_string(), libc::S_IFREG));
+    let files: Vec<_> = files.collect();
+    fs.committer.checkpoint().unwrap();
+    let (before, rows) = (fs.pool.journal_bytes(), (1 << 20) / fs.pool.row_bytes());
+    for (taken, &file) in (1..=rows + 1).zip(&files) {
+        fs.write(file, 0, b"changed").unwrap();
+        fs.create_snapshot(Some(&taken.to_string())).unwrap();
+        fs.committer.compact_journal().unwrap();
+        assert!(taken > rows || fs.pool.journal_bytes() == before + taken * fs.pool.row_bytes());
+    }
+    assert!(fs.pool.journal_bytes() < before + before / 10);
 }

@@ -516,8 +516,9 @@ impl Filesystem for Handlers {
         reply: ReplyIoctl,
     ) {
         let caller = self.server().caller(request);
-        let output = super::ioctl::answer(self.server(), &caller, ino.0, command, input);
-        answer!(reply, output, |output| reply.ioctl(0, &output));
+        super::ioctl::answer(self.server(), &caller, ino.0, (command, input), |output| {
+            answer!(reply, output, |output| reply.ioctl(0, &output));
+        });
     }
 
     fn lseek(

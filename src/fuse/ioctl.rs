@@ -4,6 +4,7 @@
 //! them, and one with a `struct fsxattr`, whose first word has other bits for the same flags.
 
 use std::io;
+use std::sync::Arc;
 
 use rustix::io::Errno;
 
@@ -49,25 +50,49 @@ fn from_fsxattr(input: &[u8]) -> Option<Flags> {
     (to_fsxattr(flags) == input).then_some(flags)
 }
 
-/// Carries out an ioctl, and returns its output.
-pub fn answer(
-    server: &Server,
-    caller: &impl Caller,
-    ino: Ino,
-    command: u32,
-    input: &[u8],
-) -> io::Result<Vec<u8>> {
+/// What an ioctl asks for.
+enum Asked {
+    Output(Vec<u8>),
+    Set(Flags),
+}
+
+fn parse(server: &Server, ino: Ino, command: u32, input: &[u8]) -> io::Result<Asked> {
+    let present = server.fs.stat(ino)?.flags;
     let flags = match command {
         GET_FLAGS_64 | GET_FLAGS_32 => {
-            return Ok(server.fs.stat(ino)?.flags.bits().to_ne_bytes().into());
+            return Ok(Asked::Output(present.bits().to_ne_bytes().into()));
         }
-        GET_FSXATTR => return Ok(to_fsxattr(server.fs.stat(ino)?.flags)),
+        GET_FSXATTR => return Ok(Asked::Output(to_fsxattr(present))),
         SET_FLAGS_64 => Flags::from_bits(first_word(input)?),
         SET_FLAGS_32 if cfg!(target_pointer_width = "32") => Flags::from_bits(first_word(input)?),
         SET_FSXATTR => from_fsxattr(input),
         _ => return Err(Errno::NOTTY.into()),
     };
-    let flags = flags.ok_or(Errno::OPNOTSUPP)?;
-    server.change(ino, |fs| fs.set_flags_as(caller, ino, flags))?;
-    Ok(Vec::new())
+    Ok(Asked::Set(flags.ok_or(Errno::OPNOTSUPP)?))
+}
+
+/// Carries out an ioctl, and answers with its output.
+pub fn answer(
+    server: &Arc<Server>,
+    caller: &impl Caller,
+    ino: Ino,
+    (command, input): (u32, &[u8]),
+    answer: impl FnOnce(io::Result<Vec<u8>>) + Send + 'static,
+) {
+    let flags = match parse(server, ino, command, input) {
+        Ok(Asked::Set(flags)) => flags,
+        Ok(Asked::Output(output)) => return answer(Ok(output)),
+        Err(error) => return answer(Err(error)),
+    };
+    if let Err(error) = server.fs.check_may_set_flags(caller, ino, flags) {
+        return answer(Err(error));
+    }
+    let set = move |server: &Server| {
+        answer(server.change(ino, |fs| fs.set_flags(ino, flags).map(|()| Vec::new())));
+    };
+    // What a mapping holds was written before the lock, and would be refused after it.
+    match flags.contains(Flags::IMMUTABLE) || flags.contains(Flags::APPEND_ONLY) {
+        true => server.after_writeback(ino, set),
+        false => set(server),
+    }
 }

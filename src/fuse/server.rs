@@ -145,7 +145,13 @@ impl Server {
     ) -> io::Result<()> {
         let write = |fs: &Fs| fs.write(ino, offset, data);
         if how.contains(WriteFlags::FUSE_WRITE_CACHE) {
-            return (self.pages).write_back(|| self.apply(Change::Writeback, write, |()| {}));
+            let written = (self.pages).write_back(|| self.apply(Change::Writeback, write, |()| {}));
+            if (written.as_ref()).is_err_and(|error| error.raw_os_error() == Some(libc::EPERM)) {
+                // The file is locked by `chattr`, and nobody may go on reading the changed pages.
+                let (kernel, len) = (self.kernel.clone(), data.len() as i64);
+                aside(move || drop(kernel.inval_inode(INodeNo(ino), offset as i64, len)));
+            }
+            return written;
         }
         self.pages.note_write(ino, flags);
         self.change(ino, |fs| {

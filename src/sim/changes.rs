@@ -131,8 +131,7 @@ impl Run {
             next.disks
         );
         // An earlier config of the same code would have the pool look for its disks elsewhere.
-        let is_new = next.code != self.config.code && !fs.pool.is_reshaping();
-        if next.code != self.config.code && !is_new && !self.has_had(fs, &next) {
+        if next.code != self.config.code && fs.pool.is_reshaping() && !self.has_had(fs, &next) {
             return None;
         }
         (self.tolerates, self.slots) = (self.tolerates.min(tolerates), self.slots.min(slots));

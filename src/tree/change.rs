@@ -5,7 +5,7 @@ use std::ops::Range;
 use super::directory::Entry;
 use super::extents::Mapping;
 use super::past::PastInode;
-use super::{Attr, Extent, Ino, Inode, Snapshot, SnapshotId, Tree, is_valid_name};
+use super::{Attr, Extent, Ino, Inode, STEP_EXTENTS, Snapshot, SnapshotId, Tree, is_valid_name};
 use crate::format::tree::{INO_BITS, Record};
 
 impl Tree {
@@ -78,10 +78,39 @@ impl Tree {
         self.change(Record::Inode { ino, attr, since });
     }
 
-    /// Frees an inode that no entry of the live tree names.
+    /// Frees an inode that no entry of the live tree names. A file of many extents stays as an
+    /// orphan, and is left to [`Tree::prune`].
     pub fn remove(&mut self, ino: Ino) {
+        if self.last_step(ino).is_some() {
+            self.dwindling.insert(ino);
+            return;
+        }
+        self.dwindling.remove(&ino);
         self.prepare_range(ino, 0..u64::MAX);
         self.change(Record::Gone { ino });
+    }
+
+    /// Takes a step towards freeing a removed file. Returns whether there was one.
+    pub(super) fn dwindle(&mut self) -> bool {
+        let Some(&ino) = self.dwindling.first() else {
+            return false;
+        };
+        match self.last_step(ino) {
+            Some(offset) => self.clear(ino, offset..u64::MAX),
+            None => self.remove(ino),
+        }
+        true
+    }
+
+    /// Where the last step's worth of a file begins, if the file has more extents than that.
+    pub fn last_step(&self, ino: Ino) -> Option<u64> {
+        self.get(ino)?.extents()?.offset_from_end(STEP_EXTENTS - 1)
+    }
+
+    /// As much of a range of a live file, from its start, as one step can change.
+    pub fn first_step(&self, ino: Ino, range: Range<u64>) -> Range<u64> {
+        let beyond = self.mappings(ino, range.clone()).nth(STEP_EXTENTS);
+        range.start..beyond.map_or(range.end, |mapping| mapping.offset)
     }
 
     /// Changes attributes. However often that happens, the next commit states them once.
@@ -157,10 +186,14 @@ impl Tree {
         self.assert_mapped(ino);
         let has_data = self.mappings(ino, range.clone()).next().is_some();
         if has_data || self.reserved_in(ino, range.clone()) > 0 {
-            self.prepare_range(ino, range.clone());
-            let (offset, end) = (range.start, range.end);
-            self.change(Record::Hole { ino, offset, end });
+            self.clear(ino, range);
         }
+    }
+
+    fn clear(&mut self, ino: Ino, range: Range<u64>) {
+        self.prepare_range(ino, range.clone());
+        let (offset, end) = (range.start, range.end);
+        self.change(Record::Hole { ino, offset, end });
     }
 
     /// The holes in a range of a live file.
@@ -184,7 +217,7 @@ impl Tree {
 
     /// Gives the live file `to`, at `offset`, the bytes and holes that any file `from` has in
     /// `range`. Stops after `max_extents`, and returns the length that it did. Within one file, the
-    /// two ranges must not overlap.
+    /// two ranges must not overlap. Space that was set aside for `to` stays so in its holes.
     pub fn share(
         &mut self,
         (from, range): (Ino, Range<u64>),
@@ -192,6 +225,8 @@ impl Tree {
         max_extents: usize,
     ) -> u64 {
         self.assert_mapped(from);
+        let step = self.first_step(to, offset..offset + (range.end - range.start));
+        let range = range.start..range.start + (step.end - offset);
         let source = self.node(from).expect("the source exists");
         let mut mappings = source.mappings(range.clone());
         let shared: Vec<_> = mappings.by_ref().take(max_extents).collect();
@@ -199,7 +234,12 @@ impl Tree {
         drop(mappings);
         assert!(from != to || range.start.abs_diff(offset) >= len);
         self.prepare(to);
-        self.punch(to, offset..offset + len);
+        if self.reserved_in(to, offset..offset + len) == 0 {
+            self.punch(to, offset..offset + len);
+        } else {
+            let replaced: Vec<_> = self.mappings(to, offset..offset + len).collect();
+            (replaced.iter()).for_each(|old| self.punch(to, old.offset..old.end()));
+        }
         for mapping in shared {
             let copy = Mapping {
                 offset: offset + (mapping.offset - range.start),
@@ -229,6 +269,6 @@ impl Tree {
     }
 
     pub fn has_unpruned(&self) -> bool {
-        self.past.has_garbage()
+        self.past.has_garbage() || !self.dwindling.is_empty()
     }
 }

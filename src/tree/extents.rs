@@ -168,6 +168,15 @@ impl Extents {
         self.after(range.start).map_while(move |e| e.within(&range))
     }
 
+    /// The offset of the mapping that has `later` more after it, unless that is the first.
+    pub fn offset_from_end(&self, later: usize) -> Option<u64> {
+        let rest = self
+            .rest
+            .as_ref()
+            .filter(|rest| rest.extents.len() > later)?;
+        rest.extents.keys().nth_back(later).copied()
+    }
+
     fn add(&mut self, new: Mapping) {
         let later = match self.first {
             Some(first) if first.offset < new.offset => Some(new),

@@ -57,6 +57,10 @@ pub const ROOT: Ino = 1;
 /// The longest name of a file or an extended attribute.
 pub const NAME_MAX: usize = crate::format::tree::NAME_MAX;
 
+/// The most extents that one step takes out of a file, so that no step holds up the others for
+/// long, and no commit grows with a file.
+pub const STEP_EXTENTS: usize = 8192;
+
 /// What records take, besides their names and values. Only extreme numbers make them longer.
 const INODE_BYTES: u64 = 96;
 const ITEM_BYTES: u64 = 32;
@@ -87,6 +91,8 @@ pub struct Tree {
     touched: BTreeSet<Ino>,
     /// The files with writes that are yet to be mapped, and the bytes that those will add to each.
     expected: BTreeMap<Ino, u64>,
+    /// Removed files that have too many extents to be freed in one step.
+    dwindling: BTreeSet<Ino>,
 }
 
 impl Tree {

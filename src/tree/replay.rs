@@ -15,7 +15,7 @@ use super::{
 use crate::format::tree::Record;
 
 /// The items of deleted snapshots that one call of [`Tree::prune`] drops.
-const PRUNED_ITEMS: usize = 2048;
+const PRUNED_ITEMS: usize = 512;
 
 impl Tree {
     /// Applies any number of whole records.
@@ -40,11 +40,11 @@ impl Tree {
         self.forget_segment_changes();
     }
 
-    /// Drops a slice of what only deleted snapshots had. Returns whether there was any. This needs
-    /// no record, since a replay finds the same garbage.
+    /// Drops a slice of what only deleted snapshots had, or else of a removed file. Returns whether
+    /// there was any. The first needs no record, since a replay finds the same garbage.
     pub fn prune(&mut self) -> bool {
         let pruned = (0..PRUNED_ITEMS).take_while(|_| self.past.prune_one(&mut self.liveness));
-        pruned.count() > 0
+        pruned.count() > 0 || self.dwindle()
     }
 
     /// The journal has its own records of the segments that were freed.

@@ -1,12 +1,15 @@
 /* Writes files through shared mappings, and looks at them before the kernel has written them.
  *   mapped check              checks what stat and lseek say, in the current directory
+ *   mapped lock               stores before and after `chattr +a` and `+i`, in the current directory
  *   mapped hold FILE SCRIPT   fills FILE with 4 MiB of 'x', and runs SCRIPT while that is mapped */
 #define _GNU_SOURCE
 #include <errno.h>
 #include <fcntl.h>
+#include <linux/fs.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/ioctl.h>
 #include <sys/mman.h>
 #include <sys/stat.h>
 #include <unistd.h>
@@ -70,7 +73,22 @@ static void times(void) {
     CHECK(msync(map, SIZE, MS_SYNC) == 0 && status().st_mtime > 1000);
 }
 
+static void lock(const char *name, int flags) {
+    char *map = map_new(name), found = 0;
+    memset(map, 'x', SIZE);
+    CHECK(ioctl(fd, FS_IOC_SETFLAGS, &flags) == 0);
+    map[0] = 'y';
+    CHECK(msync(map, SIZE, MS_SYNC) == -1);
+    while (found != 'x')
+        CHECK(usleep(1000) == 0 && pread(fd, &found, 1, 0) == 1);
+}
+
 int main(int count, char **words) {
+    if (strcmp(words[1], "lock") == 0) {
+        lock("log", FS_APPEND_FL);
+        lock("fixed", FS_IMMUTABLE_FL);
+        return 0;
+    }
     if (count == 2) {
         holes();
         blocks();

@@ -1,4 +1,4 @@
-//! Drives that are slow, asleep or have bad sectors.
+//! Drives that are slow or asleep, have bad sectors, or keep coming and going.
 
 use std::io::Read;
 use std::time::Duration;
@@ -68,4 +68,48 @@ fn a_film_that_is_played_slowly_is_read_once() {
     assert!(played == std::fs::read(pool.path("film")).unwrap());
     let read = pool.counter("io", "rchar") - before;
     assert!(read < 53 << 20, "{read}");
+}
+
+#[test]
+fn a_drive_that_keeps_coming_and_going_waits_for_a_quiet_pool() {
+    let mut pool = Pool::mounted(crate::harness::PETERSEN, 10);
+    pool.sh(
+        "is() { frfs status mnt --json | jq -e \".disks[3].state $1\" || [ ${PIPESTATUS[1]} = 0 ]; }
+         (while [ ! -e stop ]; do date +%N | tee -a log >> mnt/log; sync mnt/log; sleep 0.02; done) &
+         trap 'touch stop' EXIT
+         for drop in 1 2 3; do
+             until is '== \"online\"'; do sleep 0.1; done
+             mv d3 away; until is '!= \"online\"'; do sleep 0.1; done; mv away d3
+         done
+         sleep 3; cp d0/*label label
+         for drop in 1 2 3 4; do mv d3 away; sleep 0.7; mv away d3; sleep 0.7; done
+         cmp d0/*label label; is '!= \"online\"'
+         touch stop; wait $!",
+    );
+    pool.wait_until_healthy();
+    pool.kill();
+    pool.sh("rm -r d[01245]");
+    pool.mount_with("ro");
+    pool.sh("cmp log mnt/log");
+}
+
+#[test]
+fn many_small_reads_at_once_get_their_own_bytes_past_bad_copies() {
+    use std::os::unix::fs::FileExt;
+    let pool = with_film("", 64);
+    pool.sh("for f in d[12]/*.seg; do dd if=/dev/urandom of=$f bs=4k seek=100 count=50 conv=notrunc; done");
+    let expected = std::fs::read(pool.path("film")).unwrap();
+    let read = |seed| {
+        let mut options = std::fs::File::options();
+        std::os::unix::fs::OpenOptionsExt::custom_flags(&mut options, libc::O_DIRECT);
+        let film = options.read(true).open(pool.path("mnt/film")).unwrap();
+        let mut rng = fastrand::Rng::with_seed(seed);
+        for _ in 0..300 {
+            let mut bytes = vec![0; [1, 4096, 61_000, 65_537][rng.usize(..4)]];
+            let at = rng.usize(..expected.len() - bytes.len());
+            film.read_exact_at(&mut bytes, at as u64).unwrap();
+            assert!(bytes == expected[at..][..bytes.len()]);
+        }
+    };
+    std::thread::scope(|threads| (0..40).for_each(|seed| _ = threads.spawn(move || read(seed))));
 }

@@ -41,3 +41,11 @@ fn sigterm_and_sync_keep_what_a_mapping_holds() {
     pool.mount();
     pool.sh("cmp expected mnt/ended; cmp expected mnt/synced");
 }
+
+#[test]
+fn a_lock_keeps_the_stores_before_it_and_drops_those_after_it() {
+    let mut pool = pool();
+    pool.sh("head -c 4M /dev/zero | tr '\\0' x >expected; cd mnt; ../mapped lock");
+    pool.remount();
+    pool.sh("cmp expected mnt/log; cmp expected mnt/fixed");
+}

@@ -114,12 +114,6 @@ fn snapshots_are_read_only_keep_permissions_and_come_and_go_at_once() {
     );
     pool.sh("frfs snapshot delete mnt s; test ! -e mnt/.frfs/snapshots/s/file; frfs snapshot create mnt s");
     assert_eq!(pool.sh(&in_snapshot("cat file; ls ..")), "new\ns");
-    pool.sh("mkdir mnt/real; touch mnt/real/mine; mv -T mnt/real mnt/.frfs");
-    pool.remount();
-    assert_eq!(
-        pool.sh("ls mnt/.frfs; rm -r mnt/.frfs; ls mnt/.frfs"),
-        "mine\nsnapshots"
-    );
 }
 
 #[test]
@@ -379,4 +373,61 @@ fn fsx_passes_while_snapshots_come_and_go() {
             return assert!(status.success());
         }
     }
+}
+
+#[test]
+fn holes_and_cuts_that_free_nothing_leave_a_full_pool_able_to_delete() {
+    use rustix::fs::{FallocateFlags, fallocate};
+    for cuts in [false, true] {
+        let mut pool = Pool::on_drives("code = 'complete:3'\n", &[16; 3]);
+        let size = pool.free_bytes() * 9 / 10;
+        pool.sh(&format!(
+            "head -c {size} /dev/urandom | tee image > mnt/image; frfs snapshot create mnt s"
+        ));
+        pool.refuses("cat /dev/urandom > mnt/rest", 1, "No space left");
+        let image = File::options()
+            .write(true)
+            .open(pool.path("mnt/image"))
+            .unwrap();
+        let punch = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
+        let refusal = (1..size / 16).find_map(|step| {
+            if step % 500 == 0 {
+                image.sync_all().unwrap();
+            }
+            match cuts {
+                true => image.set_len(size - 16 * step).err(),
+                false => fallocate(&image, punch, 16 * step, 8).err().map(Into::into),
+            }
+            .map(|error| (step, error.kind()))
+        });
+        assert!(
+            matches!(refusal, Some((100.., std::io::ErrorKind::StorageFull))),
+            "{refusal:?}"
+        );
+        drop(image);
+        pool.remount();
+        pool.sh("cmp image mnt/.frfs/snapshots/s/image; rm mnt/image; sync mnt; frfs snapshot delete mnt s");
+        pool.sh(&format!("head -c {} image > mnt/new; sync mnt", size / 2));
+    }
+}
+
+#[test]
+fn a_real_entry_hides_the_snapshots_but_none_is_renamed_over_them() {
+    let mut pool = Pool::mounted(BY_HAND, 10);
+    pool.sh("mkdir -p mnt/d mnt/.frfs/mine; frfs snapshot create mnt s");
+    pool.remount();
+    assert_eq!(
+        pool.sh("ls mnt/.frfs; rm -r mnt/.frfs; ls mnt/.frfs"),
+        "mine\nsnapshots"
+    );
+    pool.refuses("mv -T mnt/d mnt/.frfs", 1, "Read-only");
+    pool.sh("test -d mnt/.frfs/snapshots/s/d");
+}
+
+#[test]
+fn extract_fills_the_lost_and_found_of_a_new_filesystem() {
+    let mut pool = Pool::mounted(BY_HAND, 10);
+    pool.sh("mkdir -p {mnt,out}/lost+found; echo precious > mnt/lost+found/file");
+    pool.unmount();
+    pool.sh("frfs extract --to out d?; grep precious out/lost+found/file");
 }

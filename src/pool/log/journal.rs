@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use super::Log;
 use super::commit::Commit;
+use super::shares::MAX_JOURNAL_BYTES;
 use crate::disk::{Class, Open};
 use crate::format::manifest::JournalRecord;
 use crate::format::names::Part;
@@ -51,7 +52,16 @@ impl Log {
         if segment.stripes().unwritten().is_empty() {
             let encode = |commit: &Commit| commit.encode(&self.segments, segment.key);
             let bytes = self.journal.lock().pending.as_ref().map(encode);
-            segment.push_stripe(&bytes.expect("the pen has kept it pending"));
+            let bytes = bytes.expect("the pen has kept it pending");
+            // Only changes that have piled up behind failing commits can come to so much.
+            if segment.offset_of(segment.stripes().rows() + 1) + bytes.len() as u64
+                > MAX_JOURNAL_BYTES
+            {
+                return Err(io::Error::other(
+                    "too many changes wait for one commit; unmount the pool, and mount it again",
+                ));
+            }
+            segment.push_stripe(&bytes);
         }
         self.write_stripes(pen, &[segment])?;
         let commit = self.journal.lock().pending.take();

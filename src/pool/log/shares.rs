@@ -17,7 +17,7 @@ use crate::pool::read::{Blocks, Effort, Shards};
 use crate::pool::segments::{Segment, Shard};
 
 /// No journal segment is longer, so no more of a file is read.
-const MAX_JOURNAL_BYTES: u64 = 512 << 20;
+pub const MAX_JOURNAL_BYTES: u64 = 512 << 20;
 const REQUEST_BYTES: usize = 2 << 20;
 /// How much longer than the first shares the others may take, before the replay starts without.
 const STRAGGLER_TIME: Duration = Duration::from_millis(200);
