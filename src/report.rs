@@ -228,7 +228,7 @@ pub struct Status {
     pub paused_scrub: Option<PausedScrub>,
     /// The last scrub.
     pub last_scrub: Option<LastScrub>,
-    /// Files in which a repair or scrub has found unrecoverable bytes.
+    /// Files in which a read, a repair or a scrub has found unrecoverable bytes.
     pub lost_files: Vec<String>,
 }
 

@@ -70,7 +70,8 @@ pub fn remove(args: &RemoveArgs, json: bool) -> Result<Exit> {
     let dir = super::as_listed(&config, &args.dir)?;
     let rewritten = config::without_disk(&path, &dir).map_err(|error| {
         Error::Usage(format!(
-            "{dir:?} cannot be removed, and nothing was changed. Without it, {error}"
+            "{dir:?} cannot be removed, and nothing was changed. Without it, {error}. `frfs add` another \
+             disk first, `frfs replace` this one, or `frfs reshape` to a smaller code"
         ))
     })?;
     change(pool, DiskChange::Remove(dir), rewritten, &args.common, json)

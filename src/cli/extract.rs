@@ -19,6 +19,7 @@ use crate::{Error, Fs, Result};
 
 const CHUNK_BYTES: u64 = 4 << 20;
 const SALVAGE_BYTES: u64 = 4096;
+const LOST_AND_FOUND: &str = "lost+found";
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -65,7 +66,7 @@ pub fn run(args: &Args, json: bool) -> Result<Exit> {
         .map(|disk| absolute(disk))
         .collect::<Result<Vec<_>>>()?;
     let has_content = |mut entries: std::fs::ReadDir| {
-        entries.any(|e| e.is_ok_and(|e| e.file_name() != "lost+found"))
+        entries.any(|e| e.is_ok_and(|e| e.file_name() != LOST_AND_FOUND))
     };
     if to.read_dir().is_ok_and(has_content)
         || disks.iter().any(|disk| place.starts_with(physical(disk)))
@@ -208,6 +209,13 @@ impl Extraction {
             };
         }
         match FileType::from_raw_mode(stat.mode) {
+            // The target may be the root of a new filesystem.
+            FileType::Directory
+                if path == self.to.join(LOST_AND_FOUND)
+                    && path.symlink_metadata().is_ok_and(|m| m.is_dir()) =>
+            {
+                return Ok(());
+            }
             FileType::Directory => return std::fs::DirBuilder::new().mode(0o700).create(path),
             FileType::RegularFile => self.copy_content(path, stat)?,
             FileType::Symlink => sys::symlink(self.fs.read_link(stat.ino)?, path)?,
@@ -252,19 +260,16 @@ impl Extraction {
         if std::os::unix::fs::lchown(path, Some(stat.uid), Some(stat.gid)).is_err() {
             mode &= !(libc::S_ISUID | libc::S_ISGID);
         }
-        let xattrs = self
-            .fs
-            .list_xattrs(stat.ino)?
-            .into_iter()
-            .try_for_each(|name| {
-                let value = self.fs.get_xattr(stat.ino, &name)?;
-                Ok(sys::lsetxattr(
-                    path,
-                    name,
-                    &value,
-                    sys::XattrFlags::empty(),
-                )?)
-            });
+        let mut xattrs = Ok(());
+        for name in self.fs.list_xattrs(stat.ino)? {
+            let value = self.fs.get_xattr(stat.ino, &name)?;
+            if let Err(error) = sys::lsetxattr(path, &name[..], &value, sys::XattrFlags::empty()) {
+                let name = String::from_utf8_lossy(&name);
+                xattrs = Err(io::Error::other(format!(
+                    "its extended attribute {name}: {error}"
+                )));
+            }
+        }
         if stat.mode & libc::S_IFMT != libc::S_IFLNK {
             sys::chmod(path, Mode::from_raw_mode(mode))?;
         }

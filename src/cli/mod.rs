@@ -38,7 +38,7 @@ use paths::{absolute, as_listed};
 struct Cli {
     #[command(subcommand)]
     command: Command,
-    /// Print one JSON object
+    /// Print one JSON object, if the command has a report
     #[arg(long, global = true)]
     json: bool,
 }

@@ -137,8 +137,8 @@ pub fn run(args: &Args, json: bool) -> Result<Exit> {
     };
     let offers = offers(&sizes, args.tolerate, args.reserve_disks)?;
     let (codes, spread_codes) = match args.disks {
-        Some(_) => (offers.fixed, offers.spread),
-        None => (offers.all_codes(), Vec::new()),
+        Some(_) if args.reserve_disks == 0 => (offers.fixed, offers.spread),
+        _ => (offers.all_codes(), Vec::new()),
     };
     let codes = args.shortlist(codes);
     let best = codes.first().ok_or_else(|| {

@@ -21,6 +21,7 @@ const LINGER: Duration = Duration::from_secs(5);
 #[derive(clap::Args, Default)]
 pub struct Args {
     /// The mount point, or the pool's config file
+    #[arg(value_name = "POOL")]
     pub dir: PathBuf,
     /// Commit and end the daemon even though programs or containers still use the pool
     #[arg(long)]

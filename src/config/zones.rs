@@ -99,7 +99,7 @@ impl Config {
         }
         if listed != slots && !self.settings.spread {
             let way_out = match listed > slots {
-                true => "; `spread = true` lets it use them all",
+                true => "; `spread = true` lets a new pool use them all, and `frfs add` an old one",
                 false => "",
             };
             return Err(format!(
