@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
+use parking_lot::MutexGuard;
 use serde::{Deserialize, Serialize};
 
 use super::Log;
@@ -18,6 +19,9 @@ use crate::pool::segments::{Kind, Segment, StripeNo, Stripes};
 const INLINE_BYTES: u64 = 128 << 10;
 /// A tail that commits have carried becomes a stripe at this size.
 const MAX_TAIL_BYTES: usize = 2 << 20;
+
+/// A flush's first write to each disk takes this many full stripes.
+const PREPARED_STRIPES: usize = 2;
 
 /// The segments that one commit restates for a checkpoint.
 const RESTATED_SEGMENTS: usize = 8192;
@@ -73,6 +77,8 @@ pub struct Open {
     /// The data of the stripes that have been closed since a flush last began.
     waiting_bytes: u64,
     flushes: u64,
+    /// Whether a writer has computed the parity that the next flush needs first.
+    is_prepared: bool,
     /// For the segments whose unwritten data replaces a safe copy, where that data ends.
     safe_to: BTreeMap<SegmentId, u64>,
     /// What the next commit will hold.
@@ -127,6 +133,7 @@ impl Open {
     /// As [`Open::unwritten`], for a flush that takes all their closed stripes.
     pub fn begin_flush(&mut self) -> Vec<Arc<Segment>> {
         (self.waiting_bytes, self.flushes) = (0, self.flushes + 1);
+        self.is_prepared = false;
         self.unwritten()
     }
 
@@ -388,10 +395,22 @@ impl Log {
         }
     }
 
-    /// Waits for up to `patience` until a flush has taken the stripes that wait.
+    /// Waits for up to `patience` until a flush has taken the stripes that wait. Meanwhile it
+    /// computes the parity of the first few, for which the disks would otherwise stand idle.
     pub fn await_flush(&self, patience: Duration) {
         let mut open = self.open.lock();
         let first = open.flushes;
+        if !std::mem::replace(&mut open.is_prepared, true) {
+            let segments = open.unwritten();
+            MutexGuard::unlocked(&mut open, || {
+                let stripes = segments.iter().flat_map(|segment| {
+                    let stripes = segment.stripes().unwritten().to_vec();
+                    stripes.into_iter().map(move |stripe| (segment, stripe))
+                });
+                let bare = stripes.filter(|(_, stripe)| !stripe.has_parity());
+                (bare.take(PREPARED_STRIPES)).for_each(|(segment, s)| _ = segment.parity(&s));
+            });
+        }
         let waits = |open: &mut Open| open.waiting_bytes > 0 && open.flushes == first;
         self.flush_began.wait_while_for(&mut open, waits, patience);
     }

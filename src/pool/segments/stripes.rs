@@ -45,6 +45,10 @@ impl Stripe {
         &self.data
     }
 
+    pub fn has_parity(&self) -> bool {
+        self.parity.get().is_some()
+    }
+
     pub(super) fn parity(&self, encode: impl FnOnce() -> Buf) -> &[u8] {
         self.parity.get_or_init(encode)
     }
