@@ -20,7 +20,7 @@ const INLINE_BYTES: u64 = 128 << 10;
 /// A tail that commits have carried becomes a stripe at this size.
 const MAX_TAIL_BYTES: usize = 2 << 20;
 
-/// A flush's first write to each disk takes this many full stripes.
+/// The stripes whose parity is ready when a flush begins. The rest is computed while those are written.
 const PREPARED_STRIPES: usize = 2;
 
 /// The segments that one commit restates for a checkpoint.

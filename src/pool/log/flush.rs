@@ -16,7 +16,10 @@ use crate::pool::members::{Member, Miss, Pen};
 use crate::pool::segments::{Kind, Segment, Stripe};
 
 /// A filesystem journals each write that extends a file, so few and large ones are faster.
-const WRITE_BYTES: u64 = 8 << 20;
+const WRITE_BYTES: usize = 12 << 20;
+/// A hard drive gets shorter ones. No read then waits long behind a write, and drives that share a
+/// link take turns on it often enough to finish together.
+const SEEKING_WRITE_BYTES: usize = 2 << 20;
 const WRITE_PACKETS: usize = 512;
 
 /// The stripes of a segment that are not yet durable.
@@ -55,28 +58,32 @@ impl Batch {
             Open::Existing
         };
         let file = store.writer(&member.file(segment.id, Part::Share), how)?;
-        let (mut parts, mut from_row) = (Vec::new(), self.first_row());
-        for stripe in &self.stripes {
-            parts.extend(
-                segment
-                    .shards_on(slot)
-                    .map(|shard| segment.shard(stripe, shard)),
-            );
-            let end_row = stripe.rows.end();
-            if end_row == self.end_row()
-                || segment.share_bytes(end_row - from_row) >= WRITE_BYTES
-                || parts.len() >= WRITE_PACKETS
+        let enough = match member.disk.seeks() {
+            true => SEEKING_WRITE_BYTES,
+            false => WRITE_BYTES,
+        };
+        let start = segment.share_bytes(self.first_row());
+        let mut packets = (self.stripes.iter())
+            .flat_map(|stripe| (segment.shards_on(slot)).map(|shard| segment.shard(stripe, shard)));
+        let mut at = start;
+        while let Some(first) = packets.next() {
+            let (mut parts, mut bytes) = (vec![first], first.len());
+            while bytes < enough
+                && parts.len() < WRITE_PACKETS
+                && let Some(packet) = packets.next()
             {
-                pulse.beat()?;
-                if let Err(error) = file.write(segment.share_bytes(from_row), &parts) {
-                    if is_full(&error) {
-                        // What is left of the space goes to the commits that delete files.
-                        file.truncate(segment.share_bytes(self.first_row()))?;
-                    }
-                    return Err(error);
-                }
-                (parts, from_row) = (Vec::new(), end_row);
+                parts.push(packet);
+                bytes += packet.len();
             }
+            pulse.beat()?;
+            if let Err(error) = file.write(at, &parts) {
+                if is_full(&error) {
+                    // What is left of the space goes to the commits that delete files.
+                    file.truncate(start)?;
+                }
+                return Err(error);
+            }
+            at += bytes as u64;
         }
         Ok(file)
     }
