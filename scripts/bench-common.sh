@@ -44,9 +44,14 @@ new_pool() {
     mount_pool
 }
 
+# Runs tests/benches/fill.rs on a pool that is not mounted.
+fill() { cargo run --quiet --release --manifest-path "$repo/Cargo.toml" --example fill pool.toml "$@"; }
+
 tear_down() {
     cd "$scratch"
-    if [ -e daemon.pid ]; then unmount_pool; fi
+    for running in daemon.pid */daemon.pid; do
+        if [ -e "$running" ]; then (cd "$(dirname "$running")" && unmount_pool); fi
+    done
     for point in mnt d?; do
         if mountpoint -q "$point"; then timeout 60 umount "$point"; fi
     done
@@ -87,6 +92,6 @@ device_bytes() {
 }
 
 # record WORKLOAD SYSTEM EXPRESSION. Each also goes to stderr, to show progress.
-record() { jq -nc --arg job "$1" --arg system "$2" "{\$job, \$system, value: ($3)}" | tee -a results >&2; }
+record() { jq -nc --arg job "$1" --arg system "$2" "{\$job, \$system, value: ($3)}" | tee -a "$scratch/results" >&2; }
 
-report() { jq -rs -L "$repo/scripts" "include \"bench\"; $1" results; }
+report() { jq -rs -L "$repo/scripts" "include \"bench\"; $1" "$scratch/results"; }

@@ -85,7 +85,7 @@ measure_size() {
     mkdir mnt
     frfs init pool.toml --code complete:3 --tolerate 1 --disks d{0..2} >/dev/null
     printf '%s\n' 'auto_repair = false' 'segment_size = "1KiB"' >>pool.toml
-    cargo run --quiet --manifest-path "$repo/Cargo.toml" --example fill pool.toml "$1"
+    fill "$1"
     record segments "$column" "$(find d0 -name '*.seg' | wc -l)"
     cool
     record "mount, s" "$column" "$(seconds mount_pool)"

@@ -1,44 +1,33 @@
 #!/usr/bin/env bash
-# Measures what snapshots cost in a large tree and in a tree a tenth its size: taking one beside an
-# fsync; memory, journal and mount time with and without many; and commits while a large one is
-# deleted. Run as root; needs jq and python3.
+# Measures what snapshots cost in a large tree: taking one, beside an fsync and beside a tree a tenth
+# the size; memory, journal and mount time with many and with none; and commits while a large one is
+# deleted. Run as root; needs cargo, jq and python3.
 # usage: bench-snapshots.sh [SCRATCH_PARENT]
 # FRFS names the binary. FILES is 1000000, in whole ten thousands, and SNAPSHOTS is 1000.
 # shellcheck source=scripts/bench-common.sh
 source "$(dirname "$0")/bench-common.sh"
 files=${FILES:-1000000} snapshots=${SNAPSHOTS:-1000}
 
-# Makes $1 files of 100 bytes, 1,000 to a directory.
-create() {
-    for ((dir = 0; dir < $1 / 1000; dir++)); do
-        mkdir -p "mnt/tree/$dir"
-        head -c 100000 /dev/zero | timeout 900 split -d -a 3 -b 100 - "mnt/tree/$dir/"
-    done
-    sync mnt
-}
-
 # Changes three of $1 files: appends to one, replaces one, and sets the time of one.
 change() {
-    local dir=mnt/tree/$((SRANDOM % ($1 / 1000)))
-    echo more >>"$dir/1$((SRANDOM % 90 + 10))"
-    echo new >"$dir/new" && mv "$dir/new" "$dir/2$((SRANDOM % 90 + 10))"
-    touch "$dir/3$((SRANDOM % 90 + 10))"
+    local dir
+    printf -v dir mnt/file-%07d $((SRANDOM % ($1 / 1000)))
+    echo more >>"$dir/file-00001$((SRANDOM % 90 + 10))"
+    echo new >"$dir/new" && mv "$dir/new" "$dir/file-00002$((SRANDOM % 90 + 10))"
+    touch "$dir/file-00003$((SRANDOM % 90 + 10))"
 }
 
-# Records the cost of a mount. The journal is what the disks hold beyond three copies of the data.
-measure_mount() {
-    local count=$1 title=$2 stored
-    unmount_pool
-    stored=$(du -csB1 d? | awk 'END { print $1 }')
-    record "journal $title, MiB" "$count files" "($stored / 3 - $count * 100) / 1048576"
-    for round in 1 2 3; do
-        if ((round > 1)); then unmount_pool; fi
-        cool
-        record "mount $title, ms" "$count files" "$(seconds mount_pool) * 1000"
-    done
+# Records the cost of mounting the pool in directory $1. The journal is what the disks hold beyond
+# three copies of the data.
+measure_mount() (
+    cd "$1"
+    record "journal, MiB" "$2" "($(du -csB1 d? | awk 'END { print $1 }') / 3 - $files * 250) / 1048576"
+    cool
+    record "mount, ms" "$2" "$(seconds mount_pool) * 1000"
     sleep 1
-    record "memory $title, MiB" "$count files" "$(awk '$1 == "VmRSS:" { print $2 }' "/proc/$(<daemon.pid)/status") / 1024"
-}
+    record "memory, MiB" "$2" "$(awk '$1 == "VmRSS:" { print $2 }' "/proc/$(<daemon.pid)/status") / 1024"
+    unmount_pool
+)
 
 # Prints the longest of the synced writes that can be made while a command runs, in seconds.
 longest_fsync() {
@@ -55,37 +44,53 @@ print(longest)
 sys.exit(command.returncode)' "$@"
 }
 
-measure() {
-    local count=$1 column="$1 files"
-    new_pool
-    create "$count"
-    measure_mount "$count" "at first"
-    # Every commit takes a row of the journal, with a snapshot or without.
-    for ((taken = 0; taken < snapshots; taken++)); do
-        change "$count"
-        timeout 900 sync mnt
-    done
-    measure_mount "$count" "after $snapshots fsyncs"
-    # Each time includes the start of a program.
-    for round in {1..15}; do
-        change "$count"
-        record "fsync, ms" "$column" "$(seconds timeout 900 sync mnt) * 1000"
-        change "$count"
-        record "snapshot, ms" "$column" "$(seconds frfs snapshot create mnt trial) * 1000"
-        frfs snapshot delete mnt trial >/dev/null
-    done
-    for ((taken = 0; taken < snapshots; taken++)); do
-        frfs snapshot create mnt $taken >/dev/null
-        change "$count"
-    done
-    measure_mount "$count" "after $snapshots snapshots more"
-    for ((taken = 1; taken < snapshots; taken++)); do frfs snapshot delete mnt $taken >/dev/null; done
-    timeout 900 rm -r mnt/tree
-    record "longest fsync beside no deletion, ms" "$column" "$(longest_fsync sleep 2) * 1000"
-    record "longest fsync while a snapshot of all files is deleted, ms" "$column" \
-        "$(longest_fsync "$FRFS" snapshot delete mnt 0) * 1000"
-    tear_down
-}
+# The times include the start of a program.
+measure_commits() (
+    cd "$1"
+    change "$1"
+    record "fsync, ms" "$1 files" "$(seconds timeout 900 sync mnt) * 1000"
+    change "$1"
+    record "snapshot, ms" "$1 files" "$(seconds frfs snapshot create mnt trial) * 1000"
+    frfs snapshot delete mnt trial >/dev/null
+)
 
-for count in "$files" $((files / 10)); do measure "$count"; done
+for count in "$files" $((files / 10)); do
+    mkdir "$count"
+    (cd "$count" && new_pool && unmount_pool && fill "$count" && mount_pool)
+done
+for _ in {1..200}; do
+    measure_commits "$files"
+    measure_commits $((files / 10))
+done
+(cd $((files / 10)) && unmount_pool)
+report 'rows | table'
+rm "$scratch/results"
+
+# Those commits have set off a checkpoint, so the copy's journal is as small as it gets.
+(cd "$files" && unmount_pool)
+cp -a "$files" copy
+sed -i "s|$scratch/$files/|$scratch/copy/|g" copy/pool.toml
+cd "$files"
+mount_pool
+for ((taken = 0; taken < snapshots; taken++)); do
+    frfs snapshot create mnt $taken >/dev/null
+    change "$files"
+done
+unmount_pool
+for _ in {1..9}; do
+    measure_mount . "$snapshots snapshots"
+    measure_mount ../copy none
+done
+report 'rows | table'
+rm "$scratch/results"
+
+mount_pool
+for ((taken = 1; taken < snapshots; taken++)); do frfs snapshot delete mnt $taken >/dev/null; done
+unmount_pool
+fill "$files" --remove
+mount_pool
+sleep 10
+record "longest fsync, ms" "while it is deleted" "$(longest_fsync "$FRFS" snapshot delete mnt 0) * 1000"
+sleep 10
+record "longest fsync, ms" "at rest" "$(longest_fsync sleep 3) * 1000"
 report 'rows | table'

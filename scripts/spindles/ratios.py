@@ -1,15 +1,18 @@
 #!/usr/bin/env python3
 """Times frfs, plain drives and btrfs raid10 on modelled drives, and prints frfs's ratios.
 
-Only ratios within one run mean much. A whole run takes about a quarter of an hour.
+Only ratios within one run mean much. A whole run takes about eight minutes.
 """
 
 import argparse
 import json
 from pathlib import Path
+from statistics import median
 from typing import NamedTuple
 
 from compare import Figures, add_workload_options, measure, plain, spread
+
+Run = dict[str, Figures]
 
 
 class Ratio(NamedTuple):
@@ -52,24 +55,45 @@ RATIOS = [
 ]
 
 
-def table(runs: dict[str, Figures]) -> str:
-    """The ratios for which `runs` has both figures, in Markdown."""
-    runs = runs | {THIRD: {name: rate / 3 for name, rate in runs["plain"].items()}}
+def pair(row: Ratio, run: Run) -> tuple[float, float] | None:
+    """frfs's figure and the other, if the run has both."""
+    run = run | {THIRD: {name: rate / 3 for name, rate in run["plain"].items()}}
+    ours, theirs = run["frfs"].get(row.figure), run[row.other].get(row.base)
+    return (ours, theirs) if ours is not None and theirs else None
+
+
+def table(runs: list[Run]) -> str:
+    """The medians of the figures and of their ratios, in Markdown."""
     lines = [
-        "| workload, on modelled drives | frfs | compared with | ratio | target | met |",
-        "|---|--:|---|--:|--:|---|",
+        "| workload, on modelled drives | frfs | compared with | ratio | range | target | met |",
+        "|---|--:|---|--:|--:|--:|---|",
     ]
     for row in RATIOS:
-        ours, theirs = runs["frfs"].get(row.figure), runs[row.other].get(row.base)
-        if ours is None or not theirs:
+        pairs = [found for run in runs if (found := pair(row, run))]
+        if not pairs:
             continue
-        ratio = ours / theirs
+        ratios = [ours / theirs for ours, theirs in pairs]
+        ours, theirs = (median(figures) for figures in zip(*pairs, strict=True))
+        ratio = median(ratios)
         met = ratio <= row.target if row.at_most else ratio >= row.target
         lines.append(
             f"| {row.title} | {ours:.1f} | {row.other}, {theirs:.1f} | {ratio:.2f} "
+            f"| {min(ratios):.2f} to {max(ratios):.2f} "
             f"| {'at most ' if row.at_most else ''}{row.target} | {'yes' if met else 'no'} |"
         )
     return "\n".join(lines)
+
+
+def run_all(frfs: str, workloads: list[str], idle_s: float) -> Run:
+    shared = [name for name in workloads if name != "spread"]
+    run: Run = {"frfs": {}, "raid10": {}}
+    if shared or not workloads:
+        run["frfs"] = measure(frfs, shared, idle_s)
+        run["raid10"] = measure("btrfs-raid10", shared, idle_s)
+    run["plain"] = plain()
+    if "spread" in workloads or not workloads:
+        run["frfs"] |= spread(frfs)
+    return run
 
 
 def main() -> None:
@@ -77,15 +101,9 @@ def main() -> None:
     parser.add_argument("frfs", help="the path of the frfs program")
     add_workload_options(parser, idle_s=30)
     parser.add_argument("--save", type=Path, metavar="FILE", help="write all figures, as JSON")
+    parser.add_argument("--runs", type=int, default=1, help="how many runs to take the median of")
     args = parser.parse_args()
-    shared = [name for name in args.workloads if name != "spread"]
-    runs: dict[str, Figures] = {"frfs": {}, "raid10": {}}
-    if shared or not args.workloads:
-        runs["frfs"] = measure(args.frfs, shared, args.idle)
-        runs["raid10"] = measure("btrfs-raid10", shared, args.idle)
-    runs["plain"] = plain()
-    if "spread" in args.workloads or not args.workloads:
-        runs["frfs"] |= spread(args.frfs)
+    runs = [run_all(args.frfs, args.workloads, args.idle) for _ in range(args.runs)]
     print(table(runs))
     if args.save:
         args.save.write_text(json.dumps(runs, indent=2) + "\n")
