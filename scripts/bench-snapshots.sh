@@ -52,6 +52,8 @@ measure_commits() (
     change "$1"
     record "snapshot, ms" "$1 files" "$(seconds frfs snapshot create mnt trial) * 1000"
     frfs snapshot delete mnt trial >/dev/null
+    record "start of sync, ms" "$1 files" "$(seconds timeout 900 sync --version) * 1000"
+    record "start of frfs, ms" "$1 files" "$(seconds frfs --version) * 1000"
 )
 
 for count in "$files" $((files / 10)); do
@@ -91,6 +93,7 @@ fill "$files" --remove
 mount_pool
 sleep 10
 record "longest fsync, ms" "while it is deleted" "$(longest_fsync "$FRFS" snapshot delete mnt 0) * 1000"
+record "longest fsync, ms" "while its files are removed" "$(longest_fsync sleep 3) * 1000"
 sleep 10
 record "longest fsync, ms" "at rest" "$(longest_fsync sleep 3) * 1000"
 report 'rows | table'

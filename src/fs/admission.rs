@@ -155,8 +155,9 @@ impl Fs {
         let mut state = self.state.write();
         let pruned = state.tree.prune();
         state.changes += u64::from(pruned);
-        // Whoever waits for the lock goes before the next slice.
+        // Whoever waits for the lock, or for this processor, goes before the next slice.
         RwLockWriteGuard::unlock_fair(state);
+        std::thread::yield_now();
         pruned
     }
 

@@ -83,8 +83,12 @@ impl Committer {
             return Ok(());
         }
         self.commit_once(progress)?;
-        let limit = self.budget().journal_limit_bytes();
-        if self.pool.journal_bytes() > limit || self.pool.journal_is_ragged() {
+        let budget = self.budget();
+        let bytes = self.pool.journal_bytes();
+        // With room to spare, a checkpoint need not restate what is about to be pruned.
+        let can_wait = self.state.read().tree.has_unpruned() && budget.room_bytes() > bytes;
+        let is_long = bytes > budget.journal_limit_bytes() && !can_wait;
+        if is_long || self.pool.journal_is_ragged() {
             // The caller's changes are durable, and the next commit will try again.
             let _ = self.begin_checkpoint(progress);
         }

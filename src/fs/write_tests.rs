@@ -301,6 +301,22 @@ fn a_writer_that_finds_room_after_waiting_for_the_cleaner_moves_nothing() {
 }
 
 #[test]
+fn the_cleaner_does_not_copy_what_a_deleted_snapshot_has_yet_to_let_go() {
+    let mut bench = Bench::new(1);
+    (0..2400).for_each(|block| bench.write(0, block * 8 * KIB, 4 * KIB));
+    bench.fs.create_snapshot(Some("s")).unwrap();
+    bench.truncate(0, 0);
+    bench = bench.remount();
+    bench.fs.drop_snapshot("s").unwrap();
+    bench.workers.retain(|(name, _)| *name != "snapshots");
+    while bench.fs.prune_past() {
+        bench.idle();
+    }
+    bench.idle();
+    assert_eq!((bench.moved_bytes(), bench.stored_bytes()), (0, 0));
+}
+
+#[test]
 fn a_torrent_is_gathered_and_then_put_in_order_once() {
     let (mut bench, size) = (Bench::new(2), 24 * MIB);
     let mut blocks: Vec<_> = (0..2 * size).step_by(16 * KIB).collect();

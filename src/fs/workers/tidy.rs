@@ -62,7 +62,9 @@ impl Worker for Tidy {
             (self.retried_at, self.tidied) = (Some(now), None);
         }
         let circumstances = self.observe(fs, now);
+        // Until deleted snapshots have been pruned, the cleaner would copy bytes that are about to die.
         if !fs.pool.is_writable()
+            || fs.state.read().tree.has_unpruned()
             || self.tidied == Some(circumstances)
             || self.failed_at.is_some_and(|at| now - at < FAILURE_PAUSE)
         {
