@@ -69,9 +69,12 @@ pub fn remove(args: &RemoveArgs, json: bool) -> Result<Exit> {
     let (pool, path, config) = reach(&args.common)?;
     let dir = super::as_listed(&config, &args.dir)?;
     let rewritten = config::without_disk(&path, &dir).map_err(|error| {
+        let way_out = match config.settings.spread {
+            true => "",
+            false => "; `frfs add` a disk first, or `frfs reshape` to a code with fewer slots",
+        };
         Error::Usage(format!(
-            "{dir:?} cannot be removed, and nothing was changed. Without it, {error}. `frfs add` another \
-             disk first, `frfs replace` this one, or `frfs reshape` to a smaller code"
+            "{dir:?} cannot be removed, and nothing was changed. Without it, {error}{way_out}"
         ))
     })?;
     change(pool, DiskChange::Remove(dir), rewritten, &args.common, json)

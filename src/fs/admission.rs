@@ -48,30 +48,52 @@ impl Fs {
         Ok(result)
     }
 
-    /// As [`Fs::modify`], for an operation that helps to empty a full pool, but may add more records
-    /// than it frees bytes. Such operations may use half of the cleaner's reserve, and no more.
-    pub(super) fn modify_on_credit<T>(
+    /// Runs an operation that is too long for one hold of the lock. Once its first step has been
+    /// admitted, no other is refused: the kernel takes an operation that fails for not done at all.
+    pub(super) fn modify_in_steps<S>(
         &self,
-        change: impl FnOnce(&mut State) -> io::Result<T>,
-    ) -> io::Result<T> {
+        bytes: u64,
+        mut steps: impl Iterator<Item = S>,
+        mut change: impl FnMut(&mut State, S) -> io::Result<()>,
+    ) -> io::Result<()> {
+        if let Some(first) = steps.next() {
+            self.modify(bytes, |state| change(state, first))?;
+        }
+        steps.try_for_each(|step| {
+            self.relieve_records();
+            let mut state = self.state.write();
+            state.changes += 1;
+            let changed = change(&mut state, step);
+            RwLockWriteGuard::unlock_fair(state);
+            changed
+        })
+    }
+
+    /// Commits if many records wait, for work that goes ahead regardless.
+    fn relieve_records(&self) {
+        if self.budget().has_too_many_records() {
+            let _ = self.committer.commit(Occasion::Always);
+        }
+    }
+
+    /// Admits an operation that helps to empty a full pool, but may add more records than it frees
+    /// bytes. Such operations may use half of the cleaner's reserve, and no more.
+    pub(super) fn require_credit(&self) -> io::Result<()> {
         let fits = |budget: &Budget| budget.cleaner_room_bytes() >= budget.segment_bytes();
         while self.pool.is_writable() && !fits(&self.budget()) {
             if !self.win_back_space(fits).map_err(errno)? {
                 return Err(self.no_space());
             }
         }
-        self.modify(0, change)
+        Ok(())
     }
 
-    /// As [`Fs::modify`], for an operation that adds nothing unless snapshots keep what it replaces.
-    pub(super) fn modify_to_delete<T>(
-        &self,
-        change: impl FnOnce(&mut State) -> io::Result<T>,
-    ) -> io::Result<T> {
+    /// The same, for an operation that adds nothing unless snapshots keep what it replaces.
+    pub(super) fn require_credit_for_snapshots(&self) -> io::Result<()> {
         let has_snapshots = self.state.read().tree.snapshots().count() > 0;
         match has_snapshots {
-            true => self.modify_on_credit(change),
-            false => self.modify(0, change),
+            true => self.require_credit(),
+            false => Ok(()),
         }
     }
 
@@ -148,10 +170,7 @@ impl Fs {
             return false;
         }
         let _alone = self.pruning.lock();
-        if self.budget().has_too_many_records() {
-            // A deletion goes ahead regardless.
-            let _ = self.committer.commit(Occasion::Always);
-        }
+        self.relieve_records();
         let mut state = self.state.write();
         let pruned = state.tree.prune();
         state.changes += u64::from(pruned);

@@ -7,7 +7,6 @@ use libc::{S_IFDIR, S_IFMT, S_ISGID, S_ISUID, S_IXGRP};
 
 use super::checks::{end_of, file};
 use super::flags::{changeable, extensible};
-use super::state::State;
 use super::{Flags, Fs, Ino, Time, acl, node, xattr};
 use crate::tree::Node;
 
@@ -120,21 +119,27 @@ impl Fs {
 
     /// Changes attributes, and returns them all.
     pub fn set_attr(&self, ino: Ino, change: SetAttr) -> io::Result<Stat> {
-        let last_step = |size| (self.placed(ino).tree.last_step(ino)).filter(|&at| at > size);
-        while let Some(size) = change.size.and_then(last_step) {
-            let (size, clear_setid) = (Some(size), change.clear_setid);
-            let step = SetAttr {
-                size,
-                clear_setid,
+        // Truncating is a way to delete, so it works in a full pool.
+        let charge = match change.size {
+            Some(_) => self.require_credit_for_snapshots().map(|()| 0)?,
+            None => self.charge_for(&[ino]),
+        };
+        // A file of many extents is cut from its end, a step at a time.
+        let cuts = std::iter::from_fn(|| {
+            let size = change.size?;
+            let at = self
+                .placed(ino)
+                .tree
+                .last_step(ino)
+                .filter(|&at| at > size)?;
+            Some(SetAttr {
+                size: Some(at),
+                clear_setid: change.clear_setid,
                 ..SetAttr::default()
-            };
-            self.set_attr_at_once(ino, step)?;
-        }
-        self.set_attr_at_once(ino, change)
-    }
-
-    fn set_attr_at_once(&self, ino: Ino, change: SetAttr) -> io::Result<Stat> {
-        let set = |state: &mut State| {
+            })
+        });
+        let mut stat = None;
+        self.modify_in_steps(charge, cuts.chain([change]), |state, change| {
             if change.size.is_some() {
                 state.place_gathered(&self.pool, ino);
             }
@@ -168,11 +173,9 @@ impl Fs {
             attr.mtime = change.mtime.unwrap_or(attr.mtime);
             attr.ctime = now;
             tree.touch(ino, |old| *old = attr);
-            Ok(Stat::of(node(tree, ino)?))
-        };
-        match change.size {
-            Some(_) => self.modify_to_delete(set),
-            None => self.modify(self.charge_for(&[ino]), set),
-        }
+            stat = Some(Stat::of(node(tree, ino)?));
+            Ok(())
+        })?;
+        Ok(stat.expect("the last step is the change itself"))
     }
 }

@@ -8,10 +8,9 @@ use rustix::io::Errno;
 use super::checks::{end_of, file};
 use super::flags::{changeable, extensible};
 use super::space::METADATA_BYTES;
-use super::state::State;
 use super::{Fs, Ino, Time, ensure, errno, node, xattr};
 use crate::pool::Source;
-use crate::tree::{Extent, Node, Tree, reservation_cost};
+use crate::tree::{Extent, Node, STEP_EXTENTS, Tree, reservation_cost};
 
 /// The most that one call clones, in bytes and in extents.
 const MAX_CLONE_BYTES: u64 = 1 << 30;
@@ -20,6 +19,9 @@ const MAX_CLONE_EXTENTS: usize = 4096;
 const CLONED_EXTENT_BYTES: u64 = 160;
 /// The most that one call copies, where it cannot clone.
 const MAX_COPY_BYTES: u64 = 4 << 20;
+
+/// A punch that frees this much data wins far more than the records of its hole take.
+const WORTHWHILE_PUNCH_BYTES: u64 = 64 << 10;
 
 /// The part of `len` bytes from `offset` that lies before the end of a file.
 fn clipped(file: Node, offset: u64, len: u64) -> Range<u64> {
@@ -156,24 +158,30 @@ impl Fs {
                 return Err(self.no_space());
             }
         }
-        self.steps(ino, offset..end).try_for_each(|step| {
-            let change = |state: &mut State| {
-                check(&state.tree)?;
-                state.place_gathered(&self.pool, ino);
-                if zeroes {
-                    state.tree.punch(ino, step.clone());
-                }
-                if reserves {
-                    state.tree.reserve(ino, step.clone());
-                }
-                modified(&mut state.tree, ino, if keep_size { 0 } else { step.end });
-                Ok(())
-            };
-            match reserves.then(|| charge_of(step.clone())) {
-                None => self.modify_on_credit(change),
-                Some(0) => self.modify_to_delete(change),
-                Some(charge) => self.modify(charge + METADATA_BYTES, change),
+        let is_small = || {
+            let tree = &self.placed(ino).tree;
+            let data = node(tree, ino)
+                .into_iter()
+                .flat_map(|file| file.data(offset..end));
+            let lengths = data.take(STEP_EXTENTS).map(|part| part.end - part.start);
+            lengths.sum::<u64>() < WORTHWHILE_PUNCH_BYTES
+        };
+        match charge {
+            0 if !reserves && is_small() => self.require_credit()?,
+            0 => self.require_credit_for_snapshots()?,
+            _ => {}
+        }
+        self.modify_in_steps(charge, self.steps(ino, offset..end), |state, step| {
+            check(&state.tree)?;
+            state.place_gathered(&self.pool, ino);
+            if zeroes {
+                state.tree.punch(ino, step.clone());
             }
+            if reserves {
+                state.tree.reserve(ino, step.clone());
+            }
+            modified(&mut state.tree, ino, if keep_size { 0 } else { step.end });
+            Ok(())
         })
     }
 
@@ -229,7 +237,16 @@ impl Fs {
         }
         let end = end_of(to_offset, len)?;
         let charge = METADATA_BYTES + extents as u64 * CLONED_EXTENT_BYTES;
-        let prepaid = |tree: &Tree| tree.reserved_in(to, to_offset..end).min(charge);
+        // What is set aside for the bytes that this call maps is no longer needed for them.
+        let prepaid = |tree: &Tree| {
+            let len = tree.first_step(to, to_offset..end).end - to_offset;
+            let data = (tree.node(from).into_iter())
+                .flat_map(|source| source.data(from_offset..from_offset + len));
+            let shifted = |at: u64| at - from_offset + to_offset;
+            let reserved =
+                |part: Range<u64>| tree.reserved_in(to, shifted(part.start)..shifted(part.end));
+            (data.take(MAX_CLONE_EXTENTS).map(reserved).sum::<u64>()).min(charge)
+        };
         self.modify_reserved(charge, prepaid, |state| {
             state.place_gathered(&self.pool, from);
             state.place_gathered(&self.pool, to);

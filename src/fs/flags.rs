@@ -34,7 +34,8 @@ impl Fs {
     /// Sets the flags of `chattr(1)`. As with permissions, the right to do so is not checked here.
     pub fn set_flags(&self, ino: Ino, flags: Flags) -> io::Result<()> {
         // The flags may be what keeps a full pool from deleting.
-        self.modify_to_delete(|state| {
+        self.require_credit_for_snapshots()?;
+        self.modify(0, |state| {
             live(&state.tree, ino)?;
             let change =
                 |attr: &mut crate::tree::Attr| (attr.flags, attr.ctime) = (flags, Time::now());

@@ -69,7 +69,7 @@ fn everything_comes_back_after_rm_rf_a_kill_and_five_lost_disks() {
 
 #[test]
 fn snapshots_are_read_only_keep_permissions_and_come_and_go_at_once() {
-    let mut pool = Pool::mounted(BY_HAND, 10);
+    let pool = Pool::mounted(BY_HAND, 10);
     pool.sh(
         "mkdir -m 700 mnt/secret; echo old | tee mnt/file mnt/secret/file; chmod 666 mnt/file
          frfs snapshot create mnt s; echo new > mnt/file; chmod 755 mnt/secret; chmod 600 mnt/file",
@@ -430,4 +430,47 @@ fn extract_fills_the_lost_and_found_of_a_new_filesystem() {
     pool.sh("mkdir -p {mnt,out}/lost+found; echo precious > mnt/lost+found/file");
     pool.unmount();
     pool.sh("frfs extract --to out d?; grep precious out/lost+found/file");
+}
+
+/// Makes `mnt/f`, with 1 MiB of `x` in 65,536 extents, and its like, `f`.
+const SHRED: &str = "head -c 1M /dev/zero | tr '\\0' x > f; head -c 16 f > mnt/f
+    for _ in $(seq 16); do cat mnt/f > mnt/half; cat mnt/half mnt/half > mnt/f; done; rm mnt/half";
+
+#[test]
+fn a_cut_of_many_extents_in_a_full_pool_is_not_left_half_done() {
+    for (cut, left) in [
+        ("truncate -s 0", "/dev/null"),
+        ("fallocate -p -l 1M", "<(head -c 1M /dev/zero)"),
+    ] {
+        let mut pool = Pool::on_drives("code = 'complete:4'\n", &[24; 4]);
+        pool.sh(&format!("{SHRED}; frfs snapshot create mnt s"));
+        pool.refuses("cat /dev/urandom > mnt/rest", 1, "No space left");
+        pool.sh(&format!("{cut} mnt/f"));
+        pool.remount();
+        pool.sh(&format!(
+            "cmp mnt/f {left}; cmp f mnt/.frfs/snapshots/s/f; frfs snapshot delete mnt s"
+        ));
+    }
+}
+
+#[test]
+fn clones_into_reserved_space_leave_the_reserved_space_of_other_files() {
+    let pool = Pool::on_drives("code = 'complete:4'\n", &[40; 4]);
+    pool.sh(&format!(
+        "{SHRED}; fallocate -l 4M mnt/kept; fallocate -l 4M mnt/target"
+    ));
+    pool.refuses("cat /dev/urandom > mnt/rest", 1, "No space left");
+    pool.refuses("cat mnt/{f,f,f,f} 1<> mnt/target", 1, "No space left");
+    pool.sh("dd if=/dev/urandom of=mnt/kept bs=64k count=64 conv=notrunc,fsync");
+}
+
+#[test]
+fn a_large_hole_frees_a_pool_whose_disks_something_else_has_filled() {
+    let pool = Pool::on_drives("code = 'complete:4'\n", &[40; 4]);
+    pool.refuses("cat /dev/urandom > mnt/image", 1, "No space left");
+    pool.sh(
+        "sync mnt; for d in d?; do fallocate -l $(($(df -B1 --output=avail $d | tail -1) - 1000000)) $d/other; done
+         sync mnt; sleep 1; fallocate -p -o 1M -l 32M mnt/image; sync mnt",
+    );
+    eventually("the space", || pool.free_bytes() > 16 * MIB);
 }
