@@ -3,6 +3,7 @@
 Needs root, gcc, pkg-config and libfuse3-dev.
 """
 
+import signal
 import subprocess
 import tempfile
 import time
@@ -38,6 +39,8 @@ class Spindles:
         self.devices: list[str] = []
 
     def __enter__(self) -> Self:
+        # So that `timeout` and `kill` leave no mount behind, as Ctrl-C does not.
+        signal.signal(signal.SIGTERM, signal.default_int_handler)
         with ExitStack() as undo:
             self.root = Path(tempfile.mkdtemp(prefix="spindles-"))
             undo.callback(attempt, "rm", "-rf", "--one-file-system", self.root)

@@ -109,6 +109,10 @@ impl Reader {
 }
 
 impl Readers {
+    pub fn last_read(&self) -> Option<Instant> {
+        self.0.lock().last().map(|reader| reader.last_read)
+    }
+
     /// Notes a read of a file, whose first byte is at `address`.
     pub fn note(
         &self,

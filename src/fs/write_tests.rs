@@ -317,6 +317,22 @@ fn the_cleaner_does_not_copy_what_a_deleted_snapshot_has_yet_to_let_go() {
 }
 
 #[test]
+fn a_few_small_segments_are_not_merged_while_a_program_reads() {
+    let mut bench = Bench::new(5);
+    for file in 0..5 {
+        bench.append(file, 200 * KIB);
+        bench = bench.remount();
+    }
+    for _ in 0..20 {
+        bench.stream(0);
+        bench.tick();
+    }
+    assert_eq!(bench.moved_bytes(), 0);
+    bench.idle();
+    assert!(bench.segments() < 4);
+}
+
+#[test]
 fn a_torrent_is_gathered_and_then_put_in_order_once() {
     let (mut bench, size) = (Bench::new(2), 24 * MIB);
     let mut blocks: Vec<_> = (0..2 * size).step_by(16 * KIB).collect();

@@ -46,6 +46,8 @@ struct Circumstances {
     work: Work,
     need: Need,
     activity: Activity,
+    /// Whether programs are reading. Merging would compete with them, and has no hurry.
+    is_read: bool,
     live_bytes: u64,
     loss_changes: u64,
     is_reshaping: bool,
@@ -106,6 +108,7 @@ impl Tidy {
             work,
             need: Need::of(&fs.budget(), activity),
             activity,
+            is_read: (fs.readers.last_read()).is_some_and(|at| now - at.min(now) < IDLE_AFTER),
             live_bytes,
             loss_changes: fs.pool.loss_changes(),
             is_reshaping: fs.pool.is_reshaping(),
@@ -127,9 +130,11 @@ impl Tidy {
         if fs.cleaner.clean(circumstances.need)? {
             return Ok(Next::AtOnce);
         }
-        if is_turn(self.merged_at, BUSY_MERGE_INTERVAL)
-            && fs.cleaner.merge(circumstances.activity)?
-        {
+        let activity = match circumstances.is_read {
+            true => Activity::Busy,
+            false => circumstances.activity,
+        };
+        if is_turn(self.merged_at, BUSY_MERGE_INTERVAL) && fs.cleaner.merge(activity)? {
             self.merged_at = Some(now);
             return Ok(Next::AtOnce);
         }

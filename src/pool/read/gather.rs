@@ -18,7 +18,8 @@ use crate::format::{DiskId, Slot};
 use crate::pool::members::{Member, Members, Survey};
 use crate::pool::segments::{Segment, Shard, StripeNo};
 
-/// A read is late after this, plus a multiple of the time that it was expected to take.
+/// A read is late after this, plus a multiple of the time that a small one would take, and that
+/// time once more for each MiB.
 const LEAST_PATIENCE: Duration = Duration::from_millis(50);
 const PATIENCE_FACTOR: u32 = 4;
 /// Decoding reads many disks, so it stands in for a late read only after this much more.
@@ -251,9 +252,9 @@ impl Gather {
 
     fn ask(&mut self, holder: Holder, effort: Effort) {
         let mebibytes = (self.shards.blocks.len() * BLOCK_BYTES) as u32 >> 20;
-        let expected = holder.member.disk.usual_wait(self.class) * (1 + mebibytes);
+        let patience = holder.member.disk.usual_wait(self.class) * (PATIENCE_FACTOR + mebibytes);
         let late_at = matches!(self.class, Class::Program | Class::Readahead)
-            .then(|| Instant::now() + LEAST_PATIENCE + PATIENCE_FACTOR * expected);
+            .then(|| Instant::now() + LEAST_PATIENCE + patience);
         let job = self.read_copy(&holder, effort);
         self.reading.push(Reading {
             holder,
