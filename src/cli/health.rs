@@ -3,7 +3,6 @@
 use std::path::PathBuf;
 use std::time::{Duration, UNIX_EPOCH};
 
-use super::output::counted;
 use super::pool::Pool;
 use super::{Exit, printable, show, size};
 use crate::control::Request;
@@ -125,11 +124,8 @@ pub fn describe_repair(report: &RepairReport) -> String {
         .helpers
         .iter()
         .map(|path| format!("  {}\n", printable(path)));
-    let (count, helpers) = (
-        counted(report.helpers.len(), "disk"),
-        helpers.collect::<String>(),
-    );
-    format!("Wrote {written}, decoded {decoded}, read {read} from {count}.\n{helpers}\n")
+    let (count, helpers) = (report.helpers.len(), helpers.collect::<String>());
+    format!("Wrote {written}, decoded {decoded}, read {read} from {count} disks.\n{helpers}\n")
 }
 
 fn next_step(status: &Status) -> Option<&'static str> {
@@ -206,11 +202,10 @@ pub fn describe(status: &Status) -> String {
             }
         ),
         format!(
-            "  safe: any {} may be lost{}",
-            counted(status.tolerates, "more disk"),
+            "  safe: any {} more disks may be lost{}",
+            status.tolerates,
             (status.tolerates_zones).map_or(String::new(), |zones| format!(
-                ", or any {}",
-                counted(zones, "whole zone")
+                ", or any {zones} whole zones"
             ))
         ),
         format!(

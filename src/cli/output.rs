@@ -39,11 +39,6 @@ pub(super) fn printable(name: &str) -> String {
     name.chars().map(escape).collect()
 }
 
-/// A number and a noun, which is in the plural unless the number is 1.
-pub(super) fn counted(count: usize, noun: &str) -> String {
-    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
-}
-
 pub(super) fn size(bytes: u64) -> String {
     bytesize::ByteSize(bytes).to_string()
 }
